@@ -1,0 +1,1 @@
+"""The catalogue of named models: one TOML file each."""

@@ -1,0 +1,1 @@
+"""Numerical tools shared by the models. Nothing here is public."""

@@ -1,0 +1,1 @@
+"""Design matrices from formulas. The only module that imports patsy."""
