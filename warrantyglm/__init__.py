@@ -15,7 +15,6 @@ _NAMES = {
         "WarrantyData",
         "from_histories",
         "load",
-        "load_units",
         "read_nevada",
         "simulate_fleet",
     ),

@@ -40,7 +40,7 @@ class ModelWarning(WarrantyWarning):
 
 
 def warn(message: str, category: type[WarrantyWarning]) -> str:
-    """Warn at the caller's first line outside this package; return the message, to keep as a note."""
+    """Warn at the first line outside this package; return the message, to keep as a note."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -1,1 +1,9 @@
-"""data"""
+"""Reading, auditing and simulating sales and claims."""
+
+from warrantyglm.data.dataset import WarrantyData
+from warrantyglm.data.histories import from_histories
+from warrantyglm.data.load import load
+from warrantyglm.data.simulate import simulate_fleet
+from warrantyglm.data.warranty import Warranty
+
+__all__ = ["Warranty", "WarrantyData", "from_histories", "load", "simulate_fleet"]

@@ -51,6 +51,10 @@ class Engine:
         """Bring a frame back."""
         return frame.to_native().reset_index(drop=True)
 
+    def has_repeats(self, frame: Frame, column: str) -> bool:
+        """Whether any value, other than null, stands twice in a column."""
+        return not pd.Index(frame.to_native()[column].dropna()).is_unique
+
 
 @dataclass(frozen=True, eq=False)
 class Source:

@@ -1,0 +1,130 @@
+"""The account of every input row: kept, or excluded for a named reason."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from warrantyglm.data.source import Frame, Source, TableName
+from warrantyglm.display import Description, Result
+
+_LARGE_SHARE = 0.05
+
+
+class Reason(IntEnum):
+    """Why a row is excluded. The name, in lower case with spaces, is what the audit prints."""
+
+    KEPT = 0
+    UNKNOWN_UNIT = 1
+    MISSING_ID = 2
+    REPEATED_ID = 3
+    MISSING_DATE = 4
+    IMPLAUSIBLE_DATE = 5
+    MISSING_QUANTITY = 6
+    AFTER_AS_OF = 7
+    REPORTED_BEFORE_IT_OCCURRED = 8
+    BEFORE_SALE = 9
+    ENDS_BEFORE_IT_STARTS = 10
+    UNIT_EXCLUDED = 11
+    PAST_COVER = 12
+    PAST_USAGE_LIMIT = 13
+    BEFORE_ENTRY_DATE = 14
+    AFTER_END_DATE = 15
+
+    @property
+    def text(self) -> str:
+        """The reason as the audit words it."""
+        return self.name.lower().replace("_", " ").replace("as of", "as_of")
+
+
+@dataclass(frozen=True, eq=False)
+class Screened:
+    """An input table with a `reason` on every row, and the rows and cost under each reason."""
+
+    source: Source
+    frame: Frame
+    tally: pd.DataFrame  # reason, rows, and cost where known
+
+    @property
+    def kept_tally(self) -> pd.DataFrame:
+        """The lines of `tally` that count kept rows."""
+        return self.tally[self.tally["reason"] == Reason.KEPT]
+
+    def rows(self, *reasons: Reason) -> int:
+        """The number of rows under these reasons."""
+        return int(self.tally.loc[self.tally["reason"].isin(reasons), "rows"].sum())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Audit(Result):
+    """What became of each row of the sales and claims tables."""
+
+    _tables: Mapping[TableName, Screened]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Rows and cost by `table`, `outcome` and `reason`. They add up to the input's."""
+        lines = []
+        for name, table in self._tables.items():
+            sums = table.tally.groupby("reason").sum()
+            sums = sums.reindex(sums.index.union([Reason.KEPT]), fill_value=0)
+            for code, line in sums.iterrows():
+                outcome = "excluded" if code else "kept"
+                cost = line.get("cost", np.nan)
+                lines.append((name, outcome, Reason(code).text, int(line["rows"]), float(cost)))
+            lines += [(name, "excluded", *item, np.nan) for item in table.source.skipped.items()]
+        return pd.DataFrame(lines, columns=["table", "outcome", "reason", "rows", "cost"])
+
+    def rows(self) -> pd.DataFrame:
+        """The excluded rows as written, after their `table`, `row` (counted from 0) and `reason`."""
+        parts = []
+        for name, table in self._tables.items():
+            excluded = table.frame.filter(nw.col("reason") != int(Reason.KEPT))
+            found = table.source.engine.fetch(excluded.select("row", "reason")).sort_values("row")
+            rows = found["row"].to_numpy()
+            texts = found["reason"].map({reason.value: reason.text for reason in Reason})
+            front = pd.DataFrame({"table": name, "row": rows, "reason": texts.to_numpy()})
+            written = table.source.original(rows).reset_index(drop=True)
+            written = written.rename(columns={c: f"{c} (input)" for c in front.columns})
+            parts.append(pd.concat([front, written.astype(object)], axis=1))
+        return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+
+    def cautions(self, expected: Reason = Reason.AFTER_AS_OF) -> list[str]:
+        """A sentence for each table that lost a large share of its rows.
+
+        Rows after `as_of` do not count, nor do sales rows excluded for the `expected` reason.
+        """
+        sentences = []
+        for name, table in self._tables.items():
+            counts = table.tally.groupby("reason")["rows"].sum()
+            counts = counts.drop(
+                [Reason.AFTER_AS_OF, *[expected] * (name == "sales")], errors="ignore"
+            )
+            lost = counts.drop(Reason.KEPT, errors="ignore").sort_values(ascending=False)
+            if lost.sum() > _LARGE_SHARE * counts.sum():
+                why = ", ".join(f"{rows:,} {Reason(code).text}" for code, rows in lost.items())
+                sentences.append(
+                    f"{table.source.name}: {lost.sum():,} of {counts.sum():,} rows "
+                    f"({lost.sum() / counts.sum():.0%}) are excluded ({why}). "
+                    "data.audit.rows() lists them."
+                )
+        return sentences
+
+    def describe(self) -> Description:
+        """The inputs, and the heading that each role was read from."""
+        facts = {
+            f"{name} table": f"{table.source.name} ("
+            + ", ".join(f'{role} = "{heading}"' for role, heading in table.source.headings.items())
+            + ")"
+            for name, table in self._tables.items()
+        }
+        return Description("Audit of the input rows", facts, self.cautions())
+
+    def _shown(self) -> pd.DataFrame:
+        frame = self.to_frame()
+        costs = frame.pop("cost")
+        if costs.isna().all():
+            return frame
+        return frame.assign(cost=["" if np.isnan(cost) else f"{cost:,.2f}" for cost in costs])

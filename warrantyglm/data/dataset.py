@@ -1,0 +1,342 @@
+"""`WarrantyData`: the units and claims that passed the audit."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from warrantyglm.data.audit import Audit, Reason, Screened
+from warrantyglm.data.axis import TimeAxis
+from warrantyglm.data.inputs import Inputs, time_on
+from warrantyglm.data.production import DERIVED, Breaks, Derivation, EvenPeriods
+from warrantyglm.data.screen import KEPT, Terms, claim_covariate
+from warrantyglm.data.source import Frame
+from warrantyglm.data.warranty import Warranty
+from warrantyglm.display import Description, Result
+from warrantyglm.errors import DataError, OptionError, suggest
+
+MISSING = "(missing)"
+By = str | Iterable[str] | None
+_SHORT = {
+    "sale_date": "sale",
+    "entry_date": "entry",
+    "end_date": "end",
+    "claim_date": "time",
+    "report_date": "report",
+    "total": "cost",
+}
+_CLAIM_COLUMNS = (
+    "row",
+    "unit",
+    "time",
+    "age",
+    "report",
+    "claims",
+    "cost",
+    "usage",
+    "odometer",
+    "type",
+)
+_RESERVED = {*_CLAIM_COLUMNS, *_SHORT.values(), "units", "follow_up", "calendar", "exposure"}
+
+
+def column_names(by: By) -> list[str]:
+    """`by` as a list without repeats."""
+    return [by] if isinstance(by, str) else list(dict.fromkeys(() if by is None else by))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WarrantyData(Result):
+    """Sales and claims as they stood on one day. Made by `load`, `from_histories`, `read_nevada`.
+
+    `cohorts`, `claims` and their kin give times as numbers on `axis`: days since 1970-01-01 for
+    dated files. `axis.dates` turns them back into dates.
+    """
+
+    inputs: Inputs
+    terms: Terms
+    _sales: Screened
+    _claims: Screened
+    last_share: float  # the part of the last tick that is observed; below 1 in a part month
+    notes: tuple[str, ...] = ()
+    undated_are: str | None = None  # the `undated` option of `load`
+    _derived: Mapping[str, Derivation] = field(default_factory=DERIVED.copy)
+
+    @classmethod
+    def screened(cls, inputs: Inputs, as_of: Any) -> "WarrantyData":
+        """Run the audit on typed inputs."""
+        return cls(inputs, *inputs.screen(as_of))
+
+    @property
+    def axis(self) -> TimeAxis:
+        """What the times mean."""
+        return self.terms.axis
+
+    @property
+    def as_of(self) -> Any:
+        """The last day, or number, included."""
+        if self.axis.kind == "month":
+            first = self.axis.dates(self.terms.as_of)[0]
+            return first + pd.Timedelta(days=round(self.last_share * first.days_in_month) - 1)
+        return self.axis.dates(self.terms.as_of).tolist()[0]
+
+    @property
+    def as_of_text(self) -> str:
+        """`as_of` for a heading."""
+        dated = self.axis.kind != "number" and not self.axis.yearless
+        return f"{self.as_of:%Y-%m-%d}" if dated else self.axis.format(self.terms.as_of)
+
+    @property
+    def warranty(self) -> Warranty:
+        """The cover; unlimited when none was given."""
+        return self.terms.warranty
+
+    @property
+    def audit(self) -> Audit:
+        """What became of every input row."""
+        return Audit({"sales": self._sales, "claims": self._claims})
+
+    @property
+    def n_units(self) -> float:
+        """Units sold by `as_of`."""
+        return float(self._sales.kept_tally["units"].sum())
+
+    @property
+    def n_claims(self) -> float:
+        """Claims kept."""
+        kept = self._claims.kept_tally
+        return float((kept["claims"] * kept["leads"]).sum())
+
+    @property
+    def n_reported(self) -> int:
+        """Kept claim rows that have a report date."""
+        kept = self._claims.kept_tally
+        return (
+            int(kept["with_report_date"].sum()) if self.has("report_date") and self.n_claims else 0
+        )
+
+    @property
+    def has_unit_ids(self) -> bool:
+        """Whether each claim is known to belong to one particular unit."""
+        return self.inputs.by_id and bool(self._sales.kept_tally["most"].max() <= 1)
+
+    @property
+    def covariates(self) -> list[str]:
+        """The names that `by` accepts, other than the claim `type`."""
+        derived = self._derived if self.has("production_date") else ()
+        return list(dict.fromkeys([*self._sales.source.covariates, *derived]))
+
+    def has(self, role: str) -> bool:
+        """Whether the input has a column in this role."""
+        claims_own = role in self._claims.source.headings and role != "production_date"
+        return claims_own or role in self._sales.source.headings
+
+    def at(self, as_of: Any) -> "WarrantyData":
+        """The same files as they stood on an earlier day."""
+        earlier = WarrantyData.screened(self.inputs, as_of)
+        if (earlier.terms.as_of, earlier.last_share) > (self.terms.as_of, self.last_share):
+            raise OptionError(f"{as_of} is after as_of ({self.as_of_text}). Load the files again.")
+        return replace(earlier, undated_are=self.undated_are, _derived=self._derived)
+
+    def with_production_period(
+        self,
+        *,
+        months: int | None = None,
+        days: int | None = None,
+        start: Any = None,
+        breaks: Sequence[Any] | None = None,
+        name: str = "production_period",
+    ) -> "WarrantyData":
+        """Add a covariate that groups production dates.
+
+        Give a width in `months` or `days`, counted from `start` (by default the first month or day
+        of production), or the `breaks` at which new periods begin.
+        """
+        axis, built = self.axis, self.cohorts("production_date")["production_date"]
+        if sum(given is not None for given in (months, days, breaks)) != 1 or (
+            breaks is not None and not len(breaks)
+        ):
+            raise OptionError("Give exactly one of months=, days= and breaks=.")
+        rule: Derivation
+        if breaks is not None:
+            rule = Breaks(tuple(sorted({int(axis.ticks(time_on(axis, day))) for day in breaks})))
+        else:
+            count = months or days
+            if not isinstance(count, int | np.integer) or count < 1:
+                raise OptionError("The width of a production period is a whole number above zero.")
+            one = axis.periods("month" if months else "day", 0)
+            first = int(axis.ticks(time_on(axis, built.min() if start is None else start)))
+            if start is None and one.months:
+                first = int(one.start(one.number(first)))
+            width = replace(one, length=one.length * count, months=one.months * count)
+            rule = EvenPeriods(width, first)
+        return replace(self, _derived={**self._derived, name: rule})
+
+    def cohorts(self, by: By = None) -> pd.DataFrame:
+        """The units, pooled: the `by` columns, `sale`, `entry`, `end`, `units` and `follow_up`.
+
+        `entry` and `end` are the first and last times observed; `end` is infinite for units still
+        in service. `follow_up` is the last age that is observed and within the age limit of cover.
+        """
+        names = column_names(by)
+        sold = self._pool(self._sales.frame.filter(KEPT), names, ["sale", "entry", "end"])
+        last = np.minimum(sold["end"], self.last_covered(sold["sale"])).clip(upper=self.terms.as_of)
+        return sold.assign(follow_up=last - sold["sale"])
+
+    def undated(self, by: By = None) -> pd.DataFrame:
+        """Units that were excluded for want of a sale date: the `by` columns and `units`."""
+        missing = nw.col("reason") == int(Reason.MISSING_DATE)
+        return self._pool(self._sales.frame.filter(missing), column_names(by), [])
+
+    def claims(self, by: By = None, *, columns: Iterable[str] = _CLAIM_COLUMNS) -> pd.DataFrame:
+        """A row per claim, with its unit's `by` columns, `sale`, `entry` and `end`.
+
+        The other `columns`, where the input has them: `row`, `unit` (an integer key), `time`,
+        `age`, `report`, `claims` (a count), `cost`, `usage`, `odometer` (usage as written,
+        placeholders included) and `type`.
+        """
+        return self._claim_rows(KEPT, column_names(by), set(columns))
+
+    def pre_delivery(self, by: By = None) -> pd.DataFrame:
+        """Claims made before the sale of a unit that is in `cohorts`, in the form of `claims`."""
+        early = (nw.col("reason") == int(Reason.BEFORE_SALE)) & nw.col("unit_kept")
+        return self._claim_rows(early, column_names(by), set(_CLAIM_COLUMNS))
+
+    def last_covered(self, sale: Any) -> Any:
+        """The last time within the age limit of cover; infinite if there is none, or cover renews."""
+        warranty = Warranty() if self.warranty.renewing else self.warranty
+        return warranty.ends(sale, self.axis) - 1 / self.axis.resolution
+
+    def to_frame(self) -> pd.DataFrame:
+        """The kept claims, with real dates."""
+        claims = self.claims().sort_values("row", ignore_index=True)
+        claims = claims.drop(columns=["entry", "end", "odometer"], errors="ignore")
+        times = {
+            short: role for role, short in _SHORT.items() if short in claims and role != "total"
+        }
+        return claims.assign(**{t: self.axis.dates(claims[t]) for t in times}).rename(columns=times)
+
+    def describe(self) -> Description:
+        """The size of the fleet and anything odd in the files."""
+        facts = {
+            "as of": self.as_of_text,
+            "units": f"{self.n_units:,.0f}",
+            "claims": f"{self.n_claims:,.0f}",
+            "warranty": str(self.warranty),
+            **self.audit.describe().facts,
+        }
+        return Description("Warranty data", facts, self.notes)
+
+    def _shown(self) -> pd.DataFrame:
+        return self.audit._shown()
+
+    def _pool(self, frame: Frame, by: list[str], times: list[str]) -> pd.DataFrame:
+        stored = self._stored(by)
+        dates = [role for role in _SHORT if role in self._sales.source.headings]
+        sums = (
+            frame.filter(nw.col("units") > 0).group_by(*dates, *stored).agg(nw.col("units").sum())
+        )
+        rows = self._finish(self._sales.source.engine.fetch(sums), by).astype({"units": float})
+        if not by + times:
+            return pd.DataFrame({"units": [rows["units"].sum()]})
+        return rows.groupby(by + times, observed=True, dropna=False)["units"].sum().reset_index()
+
+    def _claim_rows(self, chosen: nw.Expr, by: list[str], wanted: set[str]) -> pd.DataFrame:
+        frame, stored = self._claims.frame, self._stored(by)
+        if not self.inputs.by_id:
+            frame = frame.drop("entry_date", "end_date", strict=False)
+            frame = frame.with_columns(**{name: self._own_column(name) for name in stored})
+        needed = wanted | {"sale", "entry", "end", "time"}
+        kept = [c for c in frame.columns if _SHORT.get(c, c) in needed and c != "cost"]
+        picked = frame.filter(chosen & nw.col("leads")).select(*kept, *stored)
+        rows = self._finish(self._claims.source.engine.fetch(picked), by)
+        rows["time"] = self._times(rows["time"])
+        if "age" in wanted:
+            rows["age"] = rows["time"] - rows["sale"]
+        if "unit" in rows:
+            rows["unit"] = rows["unit"].astype(np.int64)
+        if "type" in rows:
+            rows["type"] = as_labels(rows["type"])
+        return rows
+
+    def _own_column(self, stored: str) -> nw.Expr:
+        """Without unit ids, a claim's covariates must stand in the claims table too."""
+        claims = self._claims.source
+        heading = {c: h for h, c in self._sales.source.covariates.items()}.get(stored, stored)
+        if heading in claims.covariates:
+            return nw.col(claim_covariate(claims.covariates[heading]))
+        if heading in claims.headings:
+            return nw.col(heading)
+        raise DataError(
+            f'{claims.name} has neither unit ids nor a "{heading}" column, so its claims cannot '
+            "be split that way. Add one of the two."
+        )
+
+    def _stored(self, by: list[str]) -> list[str]:
+        """The engine's columns from which the `by` columns are made."""
+        sales = self._sales.source
+        for name in by:
+            if name in sales.covariates and name in _RESERVED:
+                raise DataError(f'{sales.name}: "{name}" names a result column. Rename it.')
+            if name in self.covariates:
+                continue
+            if name in self._derived:
+                raise DataError(
+                    f'"{name}" needs production dates, and none were found in {sales.name}. '
+                    'Name the column with sales_columns={"production_date": HEADING}.'
+                )
+            hint = suggest(name, self.covariates)
+            if name in self._claims.source.covariates:
+                hint = f' To split claims by it, load with claims_columns={{"type": "{name}"}}.'
+            raise OptionError(f'"{name}" is not a covariate in {sales.name}.{hint}')
+        return list(dict.fromkeys(sales.covariates.get(name, "production_date") for name in by))
+
+    def _finish(self, rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+        """Short names, the default window of observation, and the `by` columns."""
+        rows.columns = [_SHORT.get(name, name) for name in rows.columns]
+        rows["sale"] = sale = self._times(rows["sale"])
+        rows["entry"] = self._times(np.fmax(rows["entry"], sale)) if "entry" in rows else sale
+        end = rows["end"].to_numpy(float, na_value=np.nan) if "end" in rows else np.inf
+        rows["end"] = np.where(end < self.terms.as_of, end, np.inf)
+        covariates = self._sales.source.covariates
+        made = {
+            name: as_labels(
+                rows[covariates[name]] if name in covariates else self._derive(name, rows)
+            )
+            for name in by
+        }
+        for name in self._stored(by):
+            del rows[name]
+        for place, (name, values) in enumerate(made.items()):
+            rows.insert(place, name, values)
+        return rows
+
+    def _derive(self, name: str, rows: pd.DataFrame) -> pd.Series:
+        built = nw.from_native(rows[["production_date"]].astype(float)).select(
+            nw.when(~self.terms.implausible("production_date")).then(nw.col("production_date"))
+        )
+        sold = rows["sale"].to_numpy(float)
+        return pd.Series(self._derived[name](built.to_numpy()[:, 0].astype(float), sold, self.axis))
+
+    def _times(self, times: pd.Series) -> pd.Series:
+        whole = self.axis.kind != "number" and not times.hasnans
+        return times.astype(np.int32 if whole else float)
+
+
+def as_labels(values: pd.Series) -> pd.Series:
+    """Text as a categorical in which missing is a level of its own; numbers and dates unchanged."""
+    if values.dtype.kind in "iufM" or (values.dtype.kind == "b" and not values.hasnans):
+        plain = getattr(values.dtype, "numpy_dtype", values.dtype)
+        return values.astype(float if values.hasnans and values.dtype.kind != "M" else plain)
+    labels = values.astype("category").cat.remove_unused_categories()
+    if not labels.cat.ordered:
+        labels = labels.cat.reorder_categories(labels.cat.categories.sort_values())
+    if labels.hasnans:
+        labels = labels.cat.rename_categories(str)
+        if MISSING not in labels.cat.categories:
+            labels = labels.cat.add_categories(MISSING)
+        labels = labels.fillna(MISSING)
+    return labels

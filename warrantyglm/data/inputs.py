@@ -1,0 +1,179 @@
+"""The two typed tables, brought onto one time axis and screened for a given `as_of`."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from warrantyglm.data.audit import Reason, Screened
+from warrantyglm.data.axis import DAYS, PeriodName, TimeAxis, first_day, month_of
+from warrantyglm.data.reading import parse_as_of
+from warrantyglm.data.screen import KEPT, Terms, recode, screen_claims, screen_sales
+from warrantyglm.data.source import Source
+from warrantyglm.data.warranty import Warranty
+from warrantyglm.errors import DataError, OptionError
+from warrantyglm.numerics.arrays import FloatArray
+
+_FINEST_GRID = 200_000  # ticks across the data, for numbers with many decimals
+
+
+def time_on(axis: TimeAxis, date: Any) -> float:
+    """A date or number that the user typed, as a time on `axis`."""
+    time, kind = parse_as_of(date)
+    if (kind == "number") != (axis.kind == "number"):
+        form = "a plain number" if axis.kind == "number" else 'a date such as "2024-12-31"'
+        raise OptionError(f"{date!r} must be {form}, like the dates in the data.")
+    return float(month_of(time)) if axis.kind == "month" else time
+
+
+def age_unit(claims: Source, time_unit: PeriodName | None) -> Any:
+    """The unit of an `age` column beside real dates: as stated, or as its heading says."""
+    heading = claims.headings["age"].casefold()
+    named = [unit for unit in DAYS if unit in heading]
+    if re.fullmatch("mis|mos|tis", heading):
+        named = ["month"]
+    return time_unit or (named[0] if named else None)
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """Everything `load` was given except `as_of`, so that any past day's view can be rebuilt."""
+
+    sales: Source
+    claims: Source
+    warranty: Warranty
+    numeric: bool
+    time_unit: PeriodName | None = None
+    sales_period: PeriodName | None = None
+    yearless: bool = False
+
+    @property
+    def by_id(self) -> bool:
+        """Whether claims find their units by id, and not by sale date."""
+        return "unit_id" in self.sales.headings and "unit_id" in self.claims.headings
+
+    @property
+    def axis(self) -> TimeAxis:
+        """Days, unless the dates are numbers or a date that ages depend on is only a month."""
+        if self.numeric:
+            by_days = self.time_unit is None and self.warranty.days is not None
+            return TimeAxis("number", "day" if by_days else self.time_unit)
+        kinds = [self.claims.kinds.get("claim_date")]
+        if self.sales_period is None:
+            kinds.append(self.sales.kinds.get("sale_date"))
+        if not self.by_id:
+            kinds.append(self.claims.kinds.get("sale_date"))
+        if "claim_date" not in self.claims.headings:
+            kinds.append("month" if age_unit(self.claims, self.time_unit) == "month" else "day")
+        if "month" in kinds:
+            return TimeAxis("month", "month", yearless=self.yearless)
+        return TimeAxis("day", "day")
+
+    def screen(self, as_of: Any) -> tuple[Terms, Screened, Screened, float]:
+        """The terms, both screened tables, and the observed share of the last tick."""
+        axis, last_day = self.axis, parse_as_of(as_of)[0]
+        terms = Terms(axis, time_on(axis, as_of), self.warranty)
+        sales, claims = (_on_axis(table, axis, last_day) for table in (self.sales, self.claims))
+        sold = self._screen_sales(sales, terms)
+        if not sold.kept_tally["units"].sum() > 0:
+            raise DataError(_nothing_sold(sold, as_of, axis))
+        scale = 1.0
+        if "claim_date" not in claims.headings and axis.unit and not self.numeric:
+            scale = DAYS[age_unit(claims, self.time_unit) or axis.unit] / DAYS[axis.unit]
+        made = screen_claims(claims, sold, terms, by_id=self.by_id, age_scale=scale)
+        if self.numeric:
+            terms = replace(terms, axis=replace(axis, resolution=_resolution(sold, made, terms)))
+        share = 1.0
+        if axis.kind == "month":
+            first, after = first_day([terms.as_of, terms.as_of + 1])
+            share = float((last_day + 1 - first) / (after - first))
+        return terms, sold, made, share
+
+    def _screen_sales(self, sales: Source, terms: Terms) -> Screened:
+        if self.sales_period is None:
+            return screen_sales(sales, terms, by_id=self.by_id)
+        if self.by_id or terms.axis.kind != "day" or sales.engine.name != "pandas":
+            raise OptionError(
+                "sales_period= spreads dated totals over days. It needs sales totals without unit "
+                "ids in a small table, and claims that give their sale and claim dates to the day."
+            )
+        return _spread(sales, terms, self.sales_period)
+
+
+def _on_axis(source: Source, axis: TimeAxis, last_day: float) -> Source:
+    """Turn days into months on a monthly axis; on a daily one, closing months into month ends."""
+    frame = source.frame
+    for role, kind in source.kinds.items():
+        if axis.kind == "month":
+            rule = partial(_months, last_day=last_day)
+            frame = recode(frame, source.engine, role, role, rule)
+        elif kind == "month" and role in ("end_date", "report_date"):
+            frame = recode(frame, source.engine, role, role, partial(_month_end, last_day=last_day))
+    return replace(source, frame=frame)
+
+
+def _months(days: FloatArray, last_day: float) -> Any:
+    # A day after as_of must stay after it, even in the same month.
+    later = np.where(days > last_day, month_of(last_day) + 1, np.iinfo(np.int64).min)
+    return np.maximum(month_of(days), later)
+
+
+def _month_end(days: FloatArray, last_day: float) -> Any:
+    end = first_day(month_of(days) + 1) - 1
+    return np.where(days <= last_day, np.minimum(end, last_day), end)
+
+
+def _spread(sales: Source, terms: Terms, period: PeriodName) -> Screened:
+    """Share each period's total evenly among its days. The audit still counts the input's rows."""
+    periods = terms.axis.periods(period, 0)
+    starts = recode(
+        sales.frame, sales.engine, "sale_date", "sale_date", lambda t: _period_start(periods, t)
+    )
+    sold = screen_sales(replace(sales, frame=starts), terms, by_id=False)
+    totals = sold.frame.filter(KEPT).to_native()
+    first = totals["sale_date"].to_numpy(np.int64)
+    length = periods.after(first, 1) - first
+    days = np.minimum(length, int(terms.as_of) + 1 - first)
+    # The last total is whole if the file goes on past as_of; otherwise it is the total to date.
+    over = length if sold.rows(Reason.AFTER_AS_OF) else days
+    daily = totals.assign(units=totals["units"] / over).iloc[np.repeat(np.arange(len(days)), days)]
+    daily = daily.assign(sale_date=daily["sale_date"] + daily.groupby("row").cumcount())
+    frame = pd.concat([daily, sold.frame.filter(~KEPT).to_native()], ignore_index=True)
+    tally = sold.tally.copy()
+    counted = (totals["units"] * days / over).groupby(totals["sale_date"]).sum()
+    tally["units"] = tally["sale_date"].map(counted).where(tally["reason"] == 0, tally["units"])
+    return Screened(sales, nw.from_native(frame), tally)
+
+
+def _period_start(periods: Any, days: FloatArray) -> Any:
+    return periods.start(periods.number(days.astype(np.int64)))
+
+
+def _resolution(sold: Screened, made: Screened, terms: Terms) -> int:
+    """The least power of ten that makes every time whole, within `_FINEST_GRID` ticks."""
+    sales = sold.kept_tally["sale_date"].to_numpy(float)
+    parts = [sales, np.array([terms.as_of])]
+    for table, role in ((made, "claim_date"), (sold, "end_date")):
+        if role in table.frame.columns:
+            distinct = table.frame.filter(KEPT).select(role).drop_nulls().unique()
+            parts.append(table.source.engine.fetch(distinct)[role].to_numpy(float))
+    times = np.concatenate(parts)
+    times = times[times <= terms.as_of]
+    finest = math.floor(math.log10(_FINEST_GRID / max(terms.as_of - sales.min(), 1e-3)))
+    for digits in range(max(finest, 0) + 1):
+        if np.allclose(times * 10**digits, np.round(times * 10**digits), rtol=0, atol=1e-6):
+            break
+    return int(10**digits)
+
+
+def _nothing_sold(sold: Screened, as_of: Any, axis: TimeAxis) -> str:
+    counts = sold.tally.groupby("reason")["rows"].sum()
+    why = ", ".join(f"{rows:,} {Reason(code).text}" for code, rows in counts.items())
+    later = sold.tally.loc[sold.tally["reason"] == Reason.AFTER_AS_OF, "sale_date"]
+    fix = f" The first sale is on {axis.format(later.min())}; check as_of." if len(later) else ""
+    return f"{sold.source.name} has no units sold by as_of={as_of} (rows: {why or 'none'}).{fix}"

@@ -1,0 +1,192 @@
+"""`tabulate`: from audited data to a `ClaimTable`."""
+
+from functools import partial
+from typing import Literal, Protocol
+
+import numpy as np
+import pandas as pd
+
+from warrantyglm.data.axis import PeriodName
+from warrantyglm.data.dataset import MISSING, By, WarrantyData, column_names
+from warrantyglm.errors import DataError, DataWarning, OptionError, check_option, warn
+from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
+from warrantyglm.tables.delay import ReportingDelay, reporting_delay
+from warrantyglm.tables.exposure import NEVER, Exposure, Profiles
+from warrantyglm.tables.keys import check_levels, check_size, distinct_rows, locate
+from warrantyglm.tables.table import ClaimTable, Events
+from warrantyglm.tables.timeline import Clock, Timeline
+
+_WINDOW = ["sale", "entry", "end"]
+
+
+class EstimatedSales(Protocol):
+    """Sales that are estimated, as by `sales_delay.estimate_sales`."""
+
+    def fleet(self, data: WarrantyData, by: list[str]) -> tuple[pd.DataFrame, FloatArray]:
+        """Every unit sold, in the form of `data.cohorts(by)`, and the error in `units`.
+
+        The error has a row for each independent one-SD change and a column for each row of units.
+        """
+
+
+def tabulate(
+    data: WarrantyData,
+    period: PeriodName | float | None = None,
+    by: By = None,
+    delay: ReportingDelay | Literal["auto"] | None = "auto",
+    *,
+    clock: Clock = "calendar",
+    sales: EstimatedSales | None = None,
+) -> ClaimTable:
+    """Count claims and exposure by sale period, age and the `by` columns.
+
+    `period` defaults to a month, or to the data's own unit when dates are numbers; a number is a
+    width in that unit. `by` names covariates of the units, and `"type"` splits the claims.
+    `delay="auto"` estimates the reporting delay if there are report dates. `clock="elapsed"` counts
+    age in whole periods from each unit's own sale. `sales` stands in for missing sale dates.
+    """
+    if not isinstance(data, WarrantyData):
+        raise OptionError(f"tabulate takes the result of wg.load, not a {type(data).__name__}.")
+    check_option("clock", clock, Clock)
+    names = column_names(by)
+    rebuild = partial(tabulate, period=period, by=names, delay=delay, clock=clock, sales=sales)
+    by_type = "type" in names and data.has("type")
+    own = [name for name in names if name != "type" or not by_type]
+    units, unit_errors = _fleet(data, own, sales)
+    first = int(data.axis.ticks(units["sale"].min()))
+    as_of = int(data.axis.ticks(data.terms.as_of))
+    line = Timeline(data.axis.periods(period, first), clock, first, as_of, data.last_share)
+    cohorts, profiles, order = _profiles(data, units, unit_errors, own, line)
+    last = np.minimum(np.minimum(profiles.end, profiles.covered), as_of)
+    n_ages = int(line.age(profiles.sale, last).max()) + 1
+    check_size(cohorts=len(cohorts), types=1, ages=n_ages, ticks=as_of - first + 1)
+    events, types = _events(data, units.iloc[order], own, by_type, line)
+    check_size(cohorts=len(cohorts), types=max(len(types), 1), ages=n_ages, ticks=0)
+    used = _delay(data, delay)
+    exposure = Exposure(line, profiles, n_ages, *_reported_share(data, used, line))
+    notes = (*(used.notes if used else ()), *_cautions(data, cohorts, own, sales))
+    table = ClaimTable(
+        cohorts, exposure, events, tuple(names), types, used, data.warranty, data, notes, rebuild
+    )
+    _check_claims_are_exposed(table)
+    return table
+
+
+def _fleet(
+    data: WarrantyData, by: list[str], sales: EstimatedSales | None
+) -> tuple[pd.DataFrame, FloatArray]:
+    units, errors = (data.cohorts(by), None) if sales is None else sales.fleet(data, by)
+    check_levels(units[by])
+    return units, np.zeros((0, len(units))) if errors is None else errors
+
+
+def _profiles(
+    data: WarrantyData, units: pd.DataFrame, errors: FloatArray, by: list[str], line: Timeline
+) -> tuple[pd.DataFrame, Profiles, IntArray]:
+    def ticks(times: FloatArray) -> IntArray:
+        finite = np.isfinite(times)
+        return np.where(finite, data.axis.ticks(np.where(finite, times, 0)), NEVER)
+
+    sale, entry, end = (ticks(units[name].to_numpy(float)) for name in _WINDOW)
+    covered = ticks(data.last_covered(units["sale"].to_numpy(float)))
+    cohorts, cohort = distinct_rows(units[by].assign(sale=line.index(sale)))
+    count = units["units"].to_numpy(float)
+    order = np.argsort(cohort, kind="stable")
+    profiles = Profiles(cohort, count, sale, entry, end, covered, errors).take(order, cohort[order])
+    return cohorts.assign(units=sum_by(cohort, count, len(cohorts))), profiles, order
+
+
+def _events(
+    data: WarrantyData, units: pd.DataFrame, by: list[str], by_type: bool, line: Timeline
+) -> tuple[Events, tuple[object, ...]]:
+    columns = ["claims", "cost", *["unit"] * data.has_unit_ids, *["type"] * by_type]
+    claims = data.claims(by, columns=columns)
+    key = by + (_WINDOW if data.inputs.by_id else ["sale"])
+    profile = locate(claims[key], units[key])
+    if (lost := profile < 0).any():
+        example = claims.iloc[lost.argmax()]
+        values = "".join(f'{name} = "{example[name]}", ' for name in by)
+        raise DataError(
+            f"{data.inputs.claims.name}: {lost.sum():,} claims belong to no units in "
+            f"{data.inputs.sales.name}; the first has {values}sold {data.axis.format(example['sale'])}. "
+            "Make the two tables agree, or give both unit ids."
+        )
+    kind, types = np.zeros(len(claims), dtype=np.int32), pd.Index([MISSING] * by_type)
+    if by_type and len(claims):
+        check_levels(claims[["type"]])
+        kind, types = pd.factorize(claims["type"], sort=True, use_na_sentinel=False)
+    age = line.age(data.axis.ticks(claims["sale"]), data.axis.ticks(claims["time"]))
+    events = Events(
+        profile.astype(np.int32),
+        kind.astype(np.int32, copy=False),
+        age.astype(np.int32),
+        claims["claims"].to_numpy(float),
+        claims["cost"].to_numpy(float, na_value=np.nan) if "cost" in claims else None,
+        claims["unit"].to_numpy() if "unit" in claims else None,
+    )
+    return events, tuple(MISSING if pd.isna(label) else label for label in types)
+
+
+def _delay(
+    data: WarrantyData, delay: ReportingDelay | Literal["auto"] | None
+) -> ReportingDelay | None:
+    if isinstance(delay, str) and delay == "auto":
+        return reporting_delay(data) if data.n_reported else None
+    if delay is not None and not isinstance(delay, ReportingDelay):
+        raise OptionError(
+            f'delay={delay!r} must be "auto", None or a ReportingDelay, such as '
+            "wg.ReportingDelay.from_pmf([0.2, 0.5, 0.3])."
+        )
+    if delay is not None and delay.unit not in (None, data.axis.unit or delay.unit):
+        raise OptionError(f"The delay is in {delay.unit}s but these data are in {data.axis.unit}s.")
+    return delay
+
+
+def _reported_share(
+    data: WarrantyData, delay: ReportingDelay | None, line: Timeline
+) -> tuple[FloatArray, FloatArray]:
+    """F(T - t) for each tick t since the first sale, and its errors."""
+    lags = np.arange(line.as_of - line.first_sale, -1, -1) / data.axis.resolution
+    observed = np.append(np.ones(len(lags) - 1), line.last_share)
+    if delay is None:
+        return observed, np.zeros((0, len(lags)))
+    return observed * delay.cdf(lags), observed * delay.errors(lags)
+
+
+def _cautions(
+    data: WarrantyData, cohorts: pd.DataFrame, by: list[str], sales: EstimatedSales | None
+) -> list[str]:
+    cautions = []
+    for name in by:
+        blank = cohorts[name].isna() | (cohorts[name].astype(object) == MISSING)
+        if units := cohorts.loc[blank, "units"].sum():
+            cautions.append(
+                f'"{name}" is missing for {units:,.0f} units; they are a group of their own.'
+            )
+    if data.undated_are == "unknown" and sales is None:
+        cautions.append(
+            "Units sold on an unknown day are left out, so the rates are too high. Pass "
+            "sales=wg.sales_delay.estimate_sales(data)."
+        )
+    return [warn(caution, DataWarning) for caution in cautions]
+
+
+def _check_claims_are_exposed(table: ClaimTable) -> None:
+    """A claim where nothing could have been observed would make a rate infinite."""
+    seen, events = table.exposure, table.events
+    assert table.data is not None
+    windows = not table.data.inputs.by_id and (
+        table.data.has("end_date") or table.data.has("entry_date")
+    )
+    if not windows and seen.weights.all():
+        return
+    if (bands := seen.bands()) is not None and not windows:
+        exposed = bands.by_calendar[bands.sale[events.profile] + events.age] > 0
+    else:
+        exposed = seen.matrix[seen.profiles.cohort[events.profile], events.age] > 0
+    if not exposed.all():
+        raise DataError(
+            f"{np.count_nonzero(~exposed):,} claims fall where there is no exposure: the reporting "
+            "delay gives them no chance of being reported yet, or their units are outside "
+            "entry_date to end_date. Check the delay, as_of and those dates."
+        )

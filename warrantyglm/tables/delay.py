@@ -1,0 +1,258 @@
+"""The reporting delay (Kalbfleisch & Lawless 1991, Example 3)."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from warrantyglm.data.axis import PeriodName, TimeAxis
+from warrantyglm.data.dataset import WarrantyData
+from warrantyglm.display import Description, Result
+from warrantyglm.errors import DataError, DataWarning, OptionError, check_probability, warn
+from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
+from warrantyglm.numerics.inference import HypothesisTest, critical_value
+from warrantyglm.tables.nowcast import Nowcast, nowcast
+
+_ERROR_BLOCKS = 6
+_UNSTABLE = 1e-4  # a p-value below this earns a warning
+
+
+@dataclass(frozen=True, eq=False)
+class Reports:
+    """Claims by the tick they occurred, and those with a report date by their delay as well."""
+
+    axis: TimeAxis
+    as_of: int
+    waited: IntArray  # T - t: the longest delay that could have been seen
+    lag: IntArray  # -1 where the report date is missing
+    count: FloatArray
+
+    def risk_sets(
+        self, rows: Any = True, window: int | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """d_j and n_j of eq. 4 at every lag j; with `window`, from reports that recent only."""
+        size, count = int(self.lag.max()) + 1, self.count * (rows & (self.lag >= 0))
+        lag = self.lag.clip(0)
+        enters = lag if window is None else np.maximum(lag, self.waited - window + 1)
+        steps = sum_by(enters.clip(max=size), count, size + 1)
+        steps -= sum_by((self.waited + 1).clip(max=size), count, size + 1)
+        return sum_by(lag, count * (enters == lag), size), np.cumsum(steps)[:-1].round(6)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReportingDelay(Result):
+    """F(r), the chance that a claim is reported within r days (or the data's own time unit)."""
+
+    _cdf: FloatArray
+    _greenwood: FloatArray  # each lag's term in the variance of log F (eq. 5)
+    origin: str = "given"
+    unit: PeriodName | None = None
+    notes: tuple[str, ...] = ()
+    _reports: Reports | None = field(default=None)
+
+    @classmethod
+    def from_pmf(cls, f: ArrayLike) -> "ReportingDelay":
+        """A delay known from elsewhere: `f[r]` is the chance that it is exactly r."""
+        if isinstance(f, dict | pd.Series):
+            given = pd.Series(f, dtype=float)
+            if given.index.dtype.kind != "i" or (given.index < 0).any():
+                raise OptionError("The delays that index the probabilities must be 0, 1, 2, ...")
+            f = sum_by(given.index, given, 1)
+        pmf = np.asarray(f, dtype=float)
+        if pmf.ndim != 1 or not (pmf >= 0).all() or not abs(pmf.sum() - 1) < 1e-3:
+            raise OptionError(
+                "from_pmf takes the probabilities of delays 0, 1, 2, ...: none negative, adding up "
+                f"to 1. These add up to {pmf.sum():.6g}."
+            )
+        running = np.cumsum(pmf)
+        return cls(running / running[-1], np.zeros(len(pmf)))
+
+    def cdf(self, days: ArrayLike) -> Any:
+        """F at each delay; a number for a number."""
+        return self._at(self._cdf, days)[()]
+
+    def errors(self, days: ArrayLike) -> FloatArray:
+        """Independent one-SD errors of F (rows), whose squares add up to its variance.
+
+        The terms of eq. 5 are gathered into a few runs of lags. Each variance is exact; a
+        covariance is slightly overstated within a run.
+        """
+        terms, rows = self._greenwood, []
+        if terms.any():
+            # Cut where the error of the smallest F, and of the total shortfall, builds up evenly.
+            shares = np.arange(1, _ERROR_BLOCKS) / _ERROR_BLOCKS
+            sizes = (np.cumsum(terms), np.cumsum(terms * np.cumsum(self._cdf) ** 2))
+            cuts = np.concatenate([np.searchsorted(size, shares * size[-1]) + 1 for size in sizes])
+            block = np.searchsorted(np.unique(cuts), np.arange(len(terms)), side="right")
+            for number in np.unique(block[terms > 0]):
+                rows.append(self._at(self._cdf * np.sqrt(_beyond(terms * (block == number))), days))
+        return np.reshape(rows, (len(rows), *np.shape(days)))
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """`delay`, `pmf`, `cdf`, its `se` (eq. 5) and limits on the log(-log) scale."""
+        check_probability("level", level)
+        cdf, sd = self._cdf, np.sqrt(_beyond(self._greenwood))
+        power = np.exp(critical_value(level) * divide(sd, -np.log(np.where(cdf > 0, cdf, 1))))
+        lags = np.arange(len(cdf))
+        return pd.DataFrame(
+            {
+                "delay": lags if self._resolution == 1 else lags / self._resolution,
+                "pmf": np.diff(cdf, prepend=0),
+                "cdf": cdf,
+                "se": cdf * sd,
+                "lower": cdf**power,
+                "upper": cdf ** (1 / power),
+            }
+        )
+
+    def stability(self, groups: int = 3) -> HypothesisTest:
+        """Test whether early and late claims share one delay: a log-rank test in reverse time."""
+        reports = self._estimated_from("A test of stability")
+        if groups < 2:
+            raise OptionError(f"groups={groups} must be 2 or more.")
+        by_age = np.cumsum(sum_by(reports.waited, reports.count * (reports.lag >= 0), 1))
+        cuts = np.unique(np.searchsorted(by_age, by_age[-1] * np.arange(1, groups) / groups))
+        group = np.searchsorted(cuts, reports.waited)
+        d, n = np.transpose([reports.risk_sets(group == g) for g in np.unique(group)], (1, 0, 2))
+        events, at_risk = d.sum(axis=0), n.sum(axis=0)
+        share = divide(n, at_risk)
+        spread = share * divide(events * (at_risk - events), np.maximum(at_risk - 1, 0))
+        excess = (d - share * events).sum(axis=1)
+        covariance = np.diag(spread.sum(axis=1)) - spread @ share.T
+        df = int(np.linalg.matrix_rank(covariance, tol=1e-8 * (1 + spread.sum())))
+        statistic = float(excess @ np.linalg.pinv(covariance, 1e-9) @ excess) if df else 0.0
+        return HypothesisTest(
+            "the reporting delay does not change over time",
+            f"reverse-time log-rank over {len(d)} runs of claim dates",
+            statistic,
+            df,
+            float(special.chdtrc(df, statistic)) if df else np.nan,
+        )
+
+    def nowcast(
+        self,
+        data: WarrantyData | None = None,
+        *,
+        period: PeriodName | float | None = None,
+        level: float = 0.95,
+    ) -> Nowcast:
+        """Claims that have occurred in each period, reported or not (eq. 3), with intervals.
+
+        `data` defaults to those from which the delay was estimated.
+        """
+        check_probability("level", level)
+        reports = self._estimated_from("A nowcast without data") if data is None else _reports(data)
+        reported = sum_by(reports.waited, reports.count, 1)
+        lags = np.arange(len(reported)) / reports.axis.resolution
+        periods = reports.axis.periods(period, reports.as_of - len(reported) + 1)
+        return nowcast(
+            reported, self.cdf(lags), self.errors(lags), periods, reports.as_of, level, self.notes
+        )
+
+    def describe(self) -> Description:
+        """Where the distribution came from, and its quantiles."""
+        half, most = np.searchsorted(self._cdf, [0.5, 0.95]) / self._resolution
+        unit = f"{self.unit}s" if self.unit else "time units"
+        facts = {
+            "source": self.origin,
+            "median": f"{half:g} {unit}",
+            "95% within": f"{most:g} {unit}",
+        }
+        return Description("Reporting delay", facts, self.notes)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw F with its band."""
+        from warrantyglm.tables.plots import plot_delay
+
+        return plot_delay(self.to_frame(), self.unit or "time unit", ax)
+
+    @property
+    def _resolution(self) -> int:
+        return 1 if self._reports is None else self._reports.axis.resolution
+
+    def _shown(self) -> pd.DataFrame:
+        rows = np.unique(np.searchsorted(self._cdf, [0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99]))
+        return self.to_frame().drop(columns="pmf").iloc[rows]
+
+    def _at(self, by_lag: FloatArray, days: ArrayLike) -> FloatArray:
+        lag = np.floor(np.asarray(days, dtype=float) * self._resolution + 1e-6)
+        place = np.nan_to_num(lag).clip(0, len(by_lag) - 1).astype(int)
+        return np.where(lag >= 0, by_lag[place], np.where(lag < 0, 0.0, np.nan))
+
+    def _estimated_from(self, purpose: str) -> Reports:
+        if self._reports is None:
+            raise OptionError(f"{purpose} needs a delay estimated by wg.reporting_delay(data).")
+        return self._reports
+
+
+def reporting_delay(data: WarrantyData, *, window: float | None = None) -> ReportingDelay:
+    """The right-truncated product-limit estimate of the delay (eq. 4).
+
+    With `window`, only reports received in that many days up to `as_of` count, so that the estimate
+    follows a process that has changed while still reaching the long delays.
+    """
+    if not data.n_reported:
+        raise DataError(
+            f"{data.inputs.claims.name} has no claims with a report date. Name the column with "
+            'claims_columns={"report_date": HEADING}, or use wg.ReportingDelay.from_pmf.'
+        )
+    reports = _reports(data)
+    d, n = reports.risk_sets(window=None if window is None else int(data.axis.ticks(window)))
+    if not d.any():
+        raise OptionError(f"No claim was reported in the last {window} {data.axis.unit_name}s.")
+    # n = d above the shortest delay would make F zero below it, though claims were reported there.
+    broken = (d > 0) & (n <= d) & (np.arange(len(d)) > reports.lag[reports.lag >= 0].min())
+    n = n + broken
+    steps = 1 - divide(d, n)
+    cdf = np.append(np.cumprod(steps[:0:-1])[::-1], 1)
+    recent = "" if window is None else f" in the last {window:g} {data.axis.unit_name}s"
+    origin = f"estimated from {d.sum():,.0f} reports{recent}"
+    delay = ReportingDelay(cdf, divide(d, n * (n - d)), origin, data.axis.unit, (), reports)
+    cautions = _cautions(delay, reports, bool(broken.any()), window)
+    return replace(delay, notes=tuple(warn(caution, DataWarning) for caution in cautions))
+
+
+def _reports(data: WarrantyData) -> Reports:
+    claims, axis = data.claims(columns=["report", "claims"]), data.axis
+    time, as_of = axis.ticks(claims["time"]), int(axis.ticks(data.terms.as_of))
+    report = claims["report"].to_numpy(float, na_value=np.nan) if "report" in claims else np.nan
+    lag = np.where(np.isnan(report), -1, axis.ticks(np.nan_to_num(report)) - time)
+    width = int(lag.max(initial=0)) + 2
+    which, keys = pd.factorize((as_of - time).astype(np.int64) * width + lag + 1)
+    count = sum_by(which, claims["claims"], len(keys))
+    keys, count = keys[count > 0], count[count > 0]
+    return Reports(axis, as_of, keys // width, keys % width - 1, count)
+
+
+def _beyond(terms: FloatArray) -> FloatArray:
+    """The sum of the terms at greater lags."""
+    return np.append(np.cumsum(terms[:0:-1])[::-1], 0)
+
+
+def _cautions(
+    delay: ReportingDelay, reports: Reports, broken: bool, window: float | None
+) -> list[str]:
+    unit, cautions = f"{reports.axis.unit_name}s", []
+    waits = np.cumsum(sum_by(reports.waited, reports.count, 1))
+    # Few claims are older than this, so longer delays have had little chance to show.
+    reach = np.searchsorted(waits, 0.9 * waits[-1]) / reports.axis.resolution
+    if delay.cdf(0.75 * reach) < 0.98:
+        cautions.append(
+            f"The tail of the reporting delay is cut off: reports are still arriving near the "
+            f"longest wait these data can show (about {reach:g} {unit}), and later ones are taken "
+            "as impossible. Recent rates may be too low; give the delay of an older product."
+        )
+    if broken:
+        cautions.append(
+            "There are too few reports to link the short delays to the long ones, so the "
+            "reporting delay is poorly estimated. Give one with wg.ReportingDelay.from_pmf."
+        )
+    if window is None and (pvalue := delay.stability().pvalue) < _UNSTABLE:
+        cautions.append(
+            f"The reporting delay has changed over time (p = {pvalue:.1g}). Estimate it from recent "
+            "reports with wg.reporting_delay(data, window=...)."
+        )
+    return cautions

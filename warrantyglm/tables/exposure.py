@@ -1,0 +1,152 @@
+"""Exposure N(d)F(T - a - d), summed from ticks into periods (Kalbfleisch & Lawless 1993, 2.19)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
+from warrantyglm.tables.timeline import Timeline
+
+NEVER = 2**40  # a tick later than any other
+_BLOCK = 500_000  # values worked on at once
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """Sets of interchangeable units: one cohort, one sale tick, one window. Sorted by cohort."""
+
+    cohort: IntArray
+    units: FloatArray
+    sale: IntArray
+    entry: IntArray  # first tick observed
+    end: IntArray  # last tick observed; NEVER while in service
+    covered: IntArray  # last tick of cover; NEVER if unlimited
+    unit_errors: FloatArray  # when sales are estimated, a row per independent one-SD error
+
+    def __len__(self) -> int:
+        return len(self.cohort)
+
+    def take(self, rows: IntArray, cohort: IntArray) -> "Profiles":
+        """These rows, assigned to new cohorts."""
+        kept = (getattr(self, name)[rows] for name in ("units", "sale", "entry", "end", "covered"))
+        units, sale, entry, end, covered = kept
+        return Profiles(cohort, units, sale, entry, end, covered, self.unit_errors[:, rows])
+
+
+class Bands(NamedTuple):
+    """Exposure as `units * by_calendar[sale + age]` for `first_age <= age <= last_age`.
+
+    There is a band per profile; a cohort's exposure is the sum of its bands.
+    """
+
+    cohort: IntArray
+    sale: IntArray
+    units: FloatArray
+    first_age: IntArray
+    last_age: IntArray
+    by_calendar: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """Unit-periods under cover by cohort and age, with each tick weighted.
+
+    `weights[k]` applies to the tick `k` after the first sale, and later ticks weigh nothing. The
+    weight is F(T - t) for observed exposure, 1 - F(T - t) for unreported, and 1 for the future.
+    """
+
+    timeline: Timeline
+    profiles: Profiles
+    n_ages: int
+    weights: FloatArray
+    weight_errors: FloatArray  # when F is estimated, a row per independent one-SD error
+    given: FloatArray | None = None  # a ready triangle's exposure per unit, in place of weights
+
+    @property
+    def n_cohorts(self) -> int:
+        """Rows of `matrix`."""
+        return int(self.profiles.cohort[-1]) + 1
+
+    @cached_property
+    def matrix(self) -> FloatArray:
+        """Exposure by cohort (rows) and age. Zero marks a cell that is not observed."""
+        total = np.zeros((self.n_cohorts, self.n_ages))
+        for rows, each in self.blocks():
+            cohort, scaled = self.profiles.cohort[rows], each * self.profiles.units[rows, None]
+            starts = np.flatnonzero(np.diff(cohort, prepend=-1))
+            pooled = scaled if len(starts) == len(cohort) else np.add.reduceat(scaled, starts)
+            total[cohort[0] : cohort[-1] + 1] += pooled
+        total.flags.writeable = False
+        return total
+
+    def blocks(self) -> Iterator[tuple[slice, FloatArray]]:
+        """Runs of profiles, each with the exposure of one of its units by age."""
+        size = max(_BLOCK // self.n_ages, 1)
+        for start in range(0, len(self.profiles), size):
+            rows = slice(start, start + size)
+            yield rows, self._per_unit(rows) if self.given is None else self.given[rows]
+
+    def by_age(self) -> FloatArray:
+        """R(a): the exposure of all cohorts."""
+        if (bands := self.bands()) is None or self.weights.min() != self.weights.max():
+            return self.matrix.sum(axis=0)
+        # With equal weights R(a) only counts the bands that contain a.
+        units = np.where(bands.first_age <= bands.last_age, bands.units, 0)
+        size = self.n_ages + 1
+        steps = sum_by(bands.first_age.clip(0, size - 1), units, size)
+        steps -= sum_by((bands.last_age + 1).clip(0), units, size)
+        count = np.cumsum(steps)[:-1]
+        return np.where(np.abs(count) > 1e-12 * np.abs(units).sum(), count, 0) * self.weights[0]
+
+    def bands(self) -> Bands | None:
+        """The product form that holds when a period is one tick; otherwise None."""
+        if self.timeline.periods.length != 1 or self.given is not None:
+            return None
+        p, zero = self.profiles, self.timeline.first_sale
+        last = np.minimum(np.minimum(p.end, p.covered), zero + len(self.weights) - 1)
+        last_age = np.minimum(last - p.sale, self.n_ages - 1)
+        return Bands(p.cohort, p.sale - zero, p.units, p.entry - p.sale, last_age, self.weights)
+
+    def errors(self) -> list["Exposure"]:
+        """Independent one-SD changes of this exposure, from an estimated delay and estimated sales.
+
+        They may be negative. An estimate's extra variance is the sum of its squared responses to
+        them. The list lines up across a table's observed, unreported and future exposure.
+        """
+        of_sales = (replace(self.profiles, units=row) for row in self.profiles.unit_errors)
+        return [
+            *(replace(self, weights=row) for row in self.weight_errors),
+            *(replace(self, profiles=profiles) for profiles in of_sales),
+        ]
+
+    def spans(self) -> FloatArray:
+        """The mean part of a whole period that a unit spends under cover at each age.
+
+        About a half at age 0 on the calendar clock, since units are sold throughout the period.
+        """
+        p, line = self.profiles, self.timeline
+        sale, first, which = np.unique(p.sale, return_index=True, return_inverse=True)
+        units, never = sum_by(which, p.units, len(sale)), np.full(len(sale), NEVER)
+        fleet = Profiles(0 * sale, units, sale, sale, never, p.covered[first], p.unit_errors[:0])
+        ticks = line.birthdays(sale[-1:], self.n_ages)[0, -1] - line.first_sale
+        whole = Exposure(line, fleet, self.n_ages, np.ones(ticks), self.weight_errors[:0])
+        return whole.by_age() / units.sum()
+
+    def _per_unit(self, rows: slice) -> FloatArray:
+        p, line = self.profiles, self.timeline
+        sale, which = np.unique(p.sale[rows], return_inverse=True)
+        edges = line.birthdays(sale, self.n_ages)[which] - line.first_sale
+        stop = np.minimum(p.end[rows], p.covered[rows]) + 1 - line.first_sale
+        np.maximum(edges, (p.entry[rows] - line.first_sale)[:, None], out=edges)
+        np.minimum(edges, np.minimum(stop, len(self.weights))[:, None], out=edges)
+        if line.periods.length == 1:
+            inside = edges[:, 1:] > edges[:, :-1]
+            return np.append(self.weights, 0)[edges[:, :-1]] * inside
+        running = np.concatenate([[0], np.cumsum(self.weights)])
+        return np.diff(running[edges], axis=1) / line.periods.length
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "matrix"}

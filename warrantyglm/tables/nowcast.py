@@ -1,0 +1,83 @@
+"""Claims that have occurred, reported or not (Kalbfleisch & Lawless 1991, eq. 3)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from warrantyglm.data.axis import Periods
+from warrantyglm.display import Description, Result
+from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
+from warrantyglm.numerics.inference import critical_value
+
+_WELL_REPORTED = 0.5
+_POOLED_TICKS = 3.0  # fully reported ticks' worth of claims behind a local rate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Nowcast(Result):
+    """`reported` claims, and the `expected` number that have occurred with its prediction limits."""
+
+    by_period: pd.DataFrame
+    total: pd.Series
+    level: float
+    notes: tuple[str, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per period, which is named by its `start`."""
+        return self.by_period.reset_index()
+
+    def describe(self) -> Description:
+        """The totals."""
+        total = self.total
+        facts = {
+            "reported": f"{total['reported']:,.0f}",
+            "occurred": f"{total['expected']:,.0f} ({self.level:.0%} interval "
+            f"{total['lower']:,.0f} to {total['upper']:,.0f})",
+        }
+        return Description("Claims that have occurred", facts, self.notes)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw reported and estimated claims by period."""
+        from warrantyglm.tables.plots import plot_nowcast
+
+        return plot_nowcast(self.to_frame(), ax)
+
+
+def nowcast(
+    reported: FloatArray,
+    share: FloatArray,
+    share_errors: FloatArray,
+    periods: Periods,
+    as_of: int,
+    level: float,
+    notes: tuple[str, ...],
+) -> Nowcast:
+    """From the claims `reported` as occurring 0, 1, 2, ... ticks ago, and F at those delays."""
+    local = _local_rate(reported, share)
+    # Eq. 3 says nothing where F is zero, so those ticks get the rate of the ticks before them.
+    expected = np.where(share > 0, divide(reported, share), local)
+    rate = np.where(share > _WELL_REPORTED, expected, local)
+    variance = rate * divide(1 - share, share, otherwise=1 + np.sum(share == 0) / _POOLED_TICKS)
+    errors = share_errors * divide(rate, share)
+    number = periods.number(as_of - np.arange(len(reported)))
+    row, size = number - number.min(), int(np.ptp(number)) + 1
+
+    def summary(row: Any, size: int) -> pd.DataFrame:
+        seen, mean, spread = (sum_by(row, part, size) for part in (reported, expected, variance))
+        se = np.sqrt(spread + sum(sum_by(row, error, size) ** 2 for error in errors))
+        half = critical_value(level) * se
+        limits = {"lower": np.maximum(mean - half, seen), "upper": mean + half}
+        return pd.DataFrame({"reported": seen, "expected": mean, "se": se, **limits})
+
+    starts = periods.dates(number.min() + np.arange(size)).rename("start")
+    total = summary(0 * row, 1).iloc[0].rename("total")
+    return Nowcast(summary(row, size).set_index(starts), total, level, notes)
+
+
+def _local_rate(reported: FloatArray, share: FloatArray) -> FloatArray:
+    """Claims a tick, from each tick and just enough earlier ones."""
+    claims, weight = (np.concatenate([[0], np.cumsum(part)]) for part in (reported, share))
+    stop = np.searchsorted(weight, weight[:-1] + _POOLED_TICKS).clip(max=len(share))
+    return divide(claims[stop] - claims[:-1], weight[stop] - weight[:-1])
