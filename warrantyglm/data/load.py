@@ -36,10 +36,12 @@ def load(
     sales_period: PeriodName | None = None,
     undated: Undated | None = None,
     dayfirst: bool | None = None,
+    date_format: str | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     timezone: str | None = None,
+    exact_labels: bool = False,
     sales_sheet: str | int | None = None,
     claims_sheet: str | int | None = None,
 ) -> WarrantyData:
@@ -65,10 +67,13 @@ def load(
     numeric = parse_as_of(as_of)[1] == "number"
     options = ReadOptions(
         dayfirst=dayfirst,
+        date_format=date_format,
         decimal=decimal,
         encoding=encoding,
         delimiter=delimiter,
         timezone=timezone,
+        exact_labels=exact_labels,
+        time_unit=time_unit,
         sheet=sales_sheet,
         numeric_time=numeric,
     )

@@ -1,0 +1,149 @@
+"""CSV and its kin: the delimiter, the row of headings and the cells, all as text."""
+
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import replace
+from itertools import islice
+
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from warrantyglm.data.reading.encoding import decode
+from warrantyglm.data.reading.options import ReadOptions
+from warrantyglm.data.reading.raw import HEAD, FindHeader, RawTable, from_grid
+from warrantyglm.errors import DataError, DataWarning, warn
+
+_DELIMITERS = ("\t", ";", "|", ",")  # on a tie a comma loses, as it may be a decimal mark
+_SAMPLE = 100_000  # characters
+
+
+def read_delimited(data: bytes, name: str, options: ReadOptions, find: FindHeader) -> RawTable:
+    """The table in a text file."""
+    text, notes = decode(data, name, options.encoding)
+    if "\r" in text:
+        text = re.sub(r"\r+\n|\r", "\n", text) if "\r\r\n" in text else text
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if re.search(r"[\x01-\x08\x0e-\x19]", text[:200]):
+        raise DataError(f"{name} is not a text file, a workbook (xlsx) or a Parquet file.")
+    if start := re.match(r'\s*(<[!?a-zA-Z][^,;\n]*>|\[\s*\{|\{\s*")', text[:200]):
+        form = "HTML or XML" if start[1][0] == "<" else "JSON"
+        raise DataError(f"{name} holds {form}. Save the table as CSV, xlsx or Parquet.")
+    delimiter = options.delimiter or find_delimiter(text[:_SAMPLE])
+    reader = _reader(text[:_SAMPLE], delimiter)
+    head = [(row, reader.line_num) for row in islice(reader, HEAD)]
+    if not any(cell.strip() for row, _ in head for cell in row):
+        raise DataError(f"{name} is empty.")
+    at = find([row for row, _ in head])
+    header, lines = head[at]
+    rest = "".join(text.split("\n", lines)[lines:])
+    body = _regular_rows(rest, delimiter, len(header))
+    if body is None:
+        body, cautions = _irregular_rows(rest, delimiter, len(header), name, at + 2)
+        notes += cautions
+    body.index = pd.RangeIndex(at + 2, at + 2 + len(body))
+    above = sum(any(cell.strip() for cell in row) for row, _ in head[:at])
+    return replace(from_grid(name, header, body, above), delimiter=delimiter, notes=notes)
+
+
+def find_delimiter(sample: str) -> str:
+    """The delimiter that a first line of "sep=" names, or else that splits most rows alike."""
+    if named := re.match(r'"?sep=([ -~\t])"?\n', sample, re.IGNORECASE):
+        return named[1]
+
+    def agreement(delimiter: str) -> tuple[int, int]:
+        widths = Counter(
+            len(row) for row in islice(_reader(sample, delimiter), 200) if len(row) > 1
+        )
+        alike = max(widths.values(), default=0)
+        # A chart's rows may all differ in length, so rows that split at all count as well.
+        return alike + widths.total(), max(widths, key=widths.__getitem__, default=0) // 3
+
+    return max(_DELIMITERS, key=agreement)
+
+
+def _reader(text: str, delimiter: str, *, strict: bool = False) -> "csv._reader":  # type: ignore[name-defined]
+    spaced = delimiter != " "
+    return csv.reader(
+        io.StringIO(text), delimiter=delimiter, skipinitialspace=spaced, strict=strict
+    )
+
+
+def _regular_rows(text: str, delimiter: str, width: int) -> pd.DataFrame | None:
+    """The cells, quickly, if every line is one row of the full width."""
+    if not text or f'{delimiter} "' in text:
+        return None
+    names = [str(i) for i in range(width)]
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(text.encode()),
+            arrow_csv.ReadOptions(column_names=names),
+            arrow_csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if table.num_rows != text.count("\n") + (not text.endswith("\n")):
+        return None
+    return table.to_pandas(types_mapper=pd.ArrowDtype).set_axis(range(width), axis=1)
+
+
+def _irregular_rows(
+    text: str, delimiter: str, width: int, name: str, first: int
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The cells of rows that may be short or run over several lines. `first` numbers the first."""
+    rows: list[list[str]] = []
+    short, cautions = [], []
+    try:
+        for number, row in enumerate(_reader(text, delimiter), first):
+            if _swallowed_rows(row, delimiter, width):
+                cautions.append(_stray_quote(name, number))
+            if any(cell.strip() for cell in row[width:]):
+                raise DataError(
+                    f"{name}, row {number}, has {len(row)} cells but there are {width} headings: "
+                    f"{delimiter.join(row)[:80]!r}. Put quotes round any value that contains "
+                    f"{delimiter!r}, or pass delimiter= if that is not the delimiter."
+                )
+            if 1 < len(row) < width:
+                short.append(number)
+            rows.append(row[:width] + [""] * (width - len(row)))
+    except csv.Error:  # a cell of more than 128 kB
+        raise DataError(_stray_quote(name, first + len(rows))) from None
+    if cautions and not _is_well_formed(text, delimiter):
+        raise DataError(cautions[0])
+    notes = [warn(caution, DataWarning) for caution in cautions[:1]]
+    if short:
+        notes.append(
+            f"{name}: {len(short):,} of the rows, first row {short[0]}, have fewer cells than "
+            "there are headings; their last cells are taken as empty."
+        )
+    columns = zip(*rows, strict=True) if rows else [()] * width
+    cells = {i: pd.array(column, pd.ArrowDtype(pa.string())) for i, column in enumerate(columns)}
+    return pd.DataFrame(cells), tuple(notes)
+
+
+def _swallowed_rows(row: list[str], delimiter: str, width: int) -> bool:
+    """Whether a cell holds a full row's delimiters for each of its line breaks."""
+    return any(
+        cell.count(delimiter) >= (width - 1) * len(re.findall(r"\n+", cell.rstrip("\n"))) > 0
+        for cell in row
+        if "\n" in cell
+    )
+
+
+def _stray_quote(name: str, number: int) -> str:
+    return (
+        f'{name}, row {number}: a quotation mark (") opens a cell that takes in the lines below '
+        "it. If those are rows of their own, remove the mark or close it."
+    )
+
+
+def _is_well_formed(text: str, delimiter: str) -> bool:
+    try:
+        return all(True for _ in _reader(text, delimiter, strict=True))
+    except csv.Error:
+        return False

@@ -1,0 +1,182 @@
+"""From whatever was given (a path, an open file, a frame) to a `RawTable`.
+
+A file's first bytes say what it is. Its name does not, as exports are so often misnamed.
+"""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from warrantyglm.data.reading.delimited import read_delimited
+from warrantyglm.data.reading.options import ReadOptions
+from warrantyglm.data.reading.raw import FindHeader, RawTable, header_finder, tidy
+from warrantyglm.data.reading.roles import Columns
+from warrantyglm.data.reading.workbook import Workbook
+from warrantyglm.data.source import TableName
+from warrantyglm.errors import DataError, OptionError, suggest
+
+_UNPACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh91AY": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
+_DAMAGED = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A frame, a workbook, or the bytes of a text file."""
+
+    name: str
+    content: pd.DataFrame | Workbook | bytes
+    path: str | None = None
+
+    def table(
+        self,
+        tables: Sequence[TableName],
+        columns: Columns | None,
+        options: ReadOptions,
+        find: FindHeader | None = None,
+    ) -> RawTable:
+        """The table that has the roles of these `tables`."""
+        content, find = self.content, find or header_finder(tables, columns)
+        if isinstance(content, Workbook):
+            raw = content.table(content.pick(options.sheet, tables, columns), find)
+        elif options.sheet is not None:
+            raise OptionError(
+                f"{self.name} is not a workbook, so it has no sheet {options.sheet!r}."
+            )
+        elif isinstance(content, bytes):
+            raw = read_delimited(content, self.name, options, find)
+        else:
+            raw = _from_frame(content, self.name)
+        currencies = {i: raw.currencies.get(old, set()) for i, old in enumerate(raw.cells)}
+        raw.cells.columns = pd.RangeIndex(len(raw.headings))
+        return replace(raw, path=self.path, currencies=currencies)
+
+
+def open_input(source: Any, what: str) -> Opened:
+    """Open a path, a file or a frame. `what` names it in messages if it has no name of its own."""
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        name = path.name or str(path)
+        return Opened(name, _read_path(path, name), str(path))
+    if hasattr(source, "read") and callable(source.read):
+        name = Path(str(getattr(source, "name", f"the {what} file"))).name
+        data = source.read()
+        return Opened(name, _content(data.encode() if isinstance(data, str) else data, name))
+    return Opened(f"the {what} frame", _as_frame(source, what))
+
+
+def _read_path(path: Path, name: str) -> pd.DataFrame | Workbook | bytes:
+    try:
+        if path.is_dir() and any(path.glob("**/*.parquet" if path.suffix else "*.parquet")):
+            return _parquet(path, name)
+        data = path.read_bytes()
+    except FileNotFoundError:
+        near = suggest(name, os.listdir(path.parent)) if os.access(path.parent, os.R_OK) else ""
+        hint = near if near.startswith(" Did") else ""
+        raise DataError(f'There is no file "{path}".{hint}') from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f'"{str(path)[:200]}" cannot be read: {reason}.') from None
+    return _content(data, name)
+
+
+def _content(data: bytes, name: str) -> pd.DataFrame | Workbook | bytes:
+    try:
+        for magic, unpack in _UNPACKERS.items():
+            if data.startswith(magic):
+                data = unpack(data)
+        if data.startswith(b"PK\x03\x04"):
+            data = _unzip(data, name)
+    except DataError:
+        raise
+    except (*_DAMAGED, zipfile.BadZipFile) as error:
+        raise DataError(f"{name} is damaged or cut short ({error}).") from None
+    if data.startswith(b"PK\x03\x04"):
+        return Workbook(data, name)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError(
+            f"{name} is an xls workbook or has a password. Save it as plain xlsx or CSV."
+        )
+    return (
+        _parquet(pa.BufferReader(data), name)
+        if data.startswith(b"PAR1\x15") or data[-4:] == b"PAR1" == data[:4]
+        else data
+    )
+
+
+def _unzip(data: bytes, name: str) -> bytes:
+    """A workbook as it is, or the one file in an archive."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    members = [m for m in archive.namelist() if not m.endswith("/") and "__MACOSX" not in m]
+    if "xl/workbook.xml" in members:
+        return data
+    if len(members) != 1:
+        raise DataError(
+            f"{name} is neither an xlsx workbook nor an archive of one file. Unpack it, or save "
+            "the table as xlsx or CSV."
+        )
+    return archive.read(members[0])
+
+
+def _parquet(source: Any, name: str) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    try:
+        return _from_arrow(parquet.read_table(source))
+    except (pa.ArrowException, OSError) as error:
+        raise DataError(
+            f"{name} cannot be read as Parquet ({str(error).splitlines()[0]})."
+        ) from None
+
+
+def _from_arrow(table: pa.Table) -> pd.DataFrame:
+    def dtype(kind: pa.DataType) -> pd.ArrowDtype | None:
+        # With a null among them, long integer ids would otherwise pass through floats.
+        kept = pa.types.is_integer(kind) or kind in (pa.string(), pa.large_string())
+        return pd.ArrowDtype(kind) if kept else None
+
+    return table.to_pandas(types_mapper=dtype, date_as_object=False)
+
+
+def _as_frame(source: Any, what: str) -> pd.DataFrame:
+    if isinstance(source, pd.DataFrame):
+        return source
+    if isinstance(source, pd.Series):
+        return source.to_frame()
+    if hasattr(source, "__arrow_c_stream__"):
+        return _from_arrow(pa.table(source))
+    records = isinstance(source, list) and all(isinstance(row, Mapping) for row in source)
+    if records or isinstance(source, Mapping):
+        try:
+            return pd.DataFrame(source)
+        except ValueError as error:
+            raise DataError(f"The {what} do not make a table: {error}.") from None
+    raise DataError(f"Give the {what} as a path or a data frame, not as {type(source).__name__}.")
+
+
+def _from_frame(frame: pd.DataFrame, name: str) -> RawTable:
+    """A named index counts as columns. Later edits to the frame do not reach the copy."""
+    levels = [level for level in frame.index.names if level is not None and level not in frame]
+    cells = frame.reset_index(levels) if levels else frame.copy()
+    if not cells.shape[1]:
+        raise DataError(f"{name} is empty.")
+    headings = [
+        tidy(" ".join(map(tidy, label)) if isinstance(label, tuple) else label) or f"column_{i + 1}"
+        for i, label in enumerate(cells.columns)
+    ]
+    cells.columns = pd.RangeIndex(len(headings))
+    return RawTable(name, headings, cells)
