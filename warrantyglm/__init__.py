@@ -29,7 +29,7 @@ _NAMES = {
     ),
     "monitoring": ("monitor",),
     "prediction": ("backtest", "forecast", "reserve"),
-    "rates": ("claim_rates", "cost_rates"),
+    "rates": ("claim_rates", "claims_per_thousand", "cost_rates"),
     "regression": ("compare_periods", "glm", "named_model", "named_models"),
     "reporting": ("report",),
     "tables": ("ClaimTable", "ReportingDelay", "reporting_delay", "tabulate"),

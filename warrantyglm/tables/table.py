@@ -12,7 +12,7 @@ from warrantyglm.data.dataset import By, WarrantyData, column_names
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.display import Description, Result
 from warrantyglm.errors import OptionError, suggest
-from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
+from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by, whole_if_possible
 from warrantyglm.tables.delay import ReportingDelay
 from warrantyglm.tables.exposure import Exposure
 from warrantyglm.tables.keys import distinct_rows
@@ -35,6 +35,12 @@ class Events:
         """These rows."""
         parts: Any = (getattr(self, field.name) for field in fields(self))
         return Events(*(part if part is None else part[rows] for part in parts))
+
+    def joined(self, other: "Events") -> "Events":
+        """These rows and then those of `other`."""
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        parts: Any = (None if own is None else np.concatenate([own, more]) for own, more in pairs)
+        return Events(*parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +147,7 @@ class ClaimTable(Result):
         rows = np.searchsorted(
             flat, np.ravel_multi_index((cells.cohort, cells.type, cells.age), shape)
         )
-        columns["claims"] = _whole_if_possible(sum_by(rows, cells.claims, len(flat)))
+        columns["claims"] = whole_if_possible(sum_by(rows, cells.claims, len(flat)))
         if cells.cost is not None:
             columns["cost"] = sum_by(rows, cells.cost, len(flat))
         return pd.DataFrame(columns)
@@ -264,8 +270,3 @@ def _members(group: IntArray, n_groups: int) -> list[IntArray]:
         return [np.arange(len(group))]
     ends = np.cumsum(np.bincount(group, minlength=n_groups))
     return np.split(np.argsort(group, kind="stable"), ends[:-1])
-
-
-def _whole_if_possible(values: FloatArray) -> Any:
-    whole = values.astype(np.int64)
-    return whole if np.array_equal(whole, values) else values

@@ -1,0 +1,140 @@
+"""`claim_rates` and `cost_rates` (Kalbfleisch & Lawless 1993, sections 2, 3 and 9)."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from warrantyglm.data.dataset import By, column_names
+from warrantyglm.errors import DataError, ModelWarning, OptionError, check_probability, warn
+from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
+from warrantyglm.rates.curve import Curve, Method
+from warrantyglm.rates.results import ClaimRates, Key
+from warrantyglm.rates.sample import Bins, Sample, age_edges
+from warrantyglm.tables.table import ClaimTable
+from warrantyglm.tables.variance import Dispersion, Variance, choose_variance
+
+
+def claim_rates(
+    table: ClaimTable,
+    variance: Variance | None = None,
+    dispersion: Dispersion | None = None,
+    by: By = None,
+    bins: Bins = None,
+    level: float = 0.95,
+    *,
+    as_of: Sequence[Any] | None = None,
+) -> ClaimRates:
+    """Claims per unit at each age, λ(a), and up to it, Λ(a).
+
+    `by` gives a curve for each value of some of the table's `by` columns; the rest are pooled.
+    `bins` pools ages, by a width or by edges [a_0, a_1, ...). `as_of` lists earlier days, and gives
+    the curve as it looked on each.
+    """
+    method, names = _method(table, variance, dispersion, level), column_names(by)
+    samples = dict(_samples(table, names, bins, as_of))
+    curves = {key: Curve.estimate(s, s.events.claims, method) for key, s in samples.items()}
+    labels = ("as_of", *names) if as_of is not None else tuple(names)
+    return ClaimRates(
+        table, labels, bins, level, "claims", method, curves, _notes(table, curves, method)
+    )
+
+
+def cost_rates(
+    table: ClaimTable,
+    variance: Variance | None = None,
+    dispersion: Dispersion | None = None,
+    by: By = None,
+    bins: Bins = None,
+    level: float = 0.95,
+    *,
+    classes: Sequence[float] | None = None,
+) -> ClaimRates:
+    """Cost per unit at each age and up to it, K(a). Credits count with their sign.
+
+    With `classes`, the amounts at which a dearer class begins, each claim is valued at the mean of
+    its class (eqs. 9.1-9.3), and `.by_class` holds the claims per unit of each class.
+    """
+    method, names = _method(table, variance, dispersion, level), column_names(by)
+    if table.events.cost is None:
+        raise DataError(
+            'The claims have no cost. Name its column with claims_columns={"cost": ...}.'
+        )
+    samples = dict(_samples(table, names, bins, None))
+    values = {key: _costs(sample) for key, sample in samples.items()}
+    in_class: dict[Key, Curve] = {}
+    if classes is not None:
+        cuts = np.unique(np.asarray(classes, dtype=float))
+        if not len(cuts) or not np.isfinite(cuts).all():
+            raise OptionError(f"classes={classes!r} must list amounts, such as [100, 500].")
+        labels = [f"under {cuts[0]:,.10g}", *(f"from {cut:,.10g}" for cut in cuts)]
+        for key, sample in samples.items():
+            claims = sample.events.claims
+            which = np.searchsorted(cuts, divide(values[key], claims), side="right")
+            mean = divide(*(sum_by(which, part, len(labels)) for part in (values[key], claims)))
+            values[key] = np.where(claims > 0, claims * mean[which], values[key])
+            for place, label in enumerate(labels):
+                in_class[*key, label] = Curve.estimate(sample, claims * (which == place), method)
+    curves = {key: Curve.estimate(sample, values[key], method) for key, sample in samples.items()}
+    notes = _notes(table, curves, method)
+    if blank := int(np.isnan(table.events.cost).sum()):
+        notes += (warn(f"{blank:,} claims have no cost and count as costing 0.", ModelWarning),)
+    rates = ClaimRates(table, tuple(names), bins, level, "cost", method, curves, notes)
+    if classes is None:
+        return rates
+    by_class = replace(rates, by=(*names, "cost_class"), measure="claims", curves=in_class)
+    return replace(rates, by_class=by_class)
+
+
+def _costs(sample: Sample) -> FloatArray:
+    assert sample.events.cost is not None
+    return np.nan_to_num(sample.events.cost)
+
+
+def _method(
+    table: ClaimTable, variance: Variance | None, dispersion: Dispersion | None, level: float
+) -> Method:
+    if not isinstance(table, ClaimTable):
+        raise OptionError(f"Rates need the result of wg.tabulate, not a {type(table).__name__}.")
+    check_probability("level", level)
+    chosen = choose_variance(
+        variance, dispersion, unit_ids=table.has_unit_ids, sale_periods=table.n_sale_periods
+    )
+    return Method(*chosen, frailty_from_cells=dispersion == "pearson")
+
+
+def _samples(
+    table: ClaimTable, by: list[str], bins: Bins, as_of: Sequence[Any] | None
+) -> Iterator[tuple[Key, Sample]]:
+    views: list[tuple[Key, ClaimTable]] = [((), table)]
+    if as_of is not None:
+        earlier = [table.at(day) for day in (as_of if np.ndim(as_of) else [as_of])]
+        views = [((view.data.as_of_text,), view) for view in earlier if view.data]
+    for label, view in views:
+        edges = age_edges(bins, view.exposure.n_ages)
+        for key, part in view.split(by):
+            yield (*label, *key), Sample(part, edges)
+
+
+def _notes(table: ClaimTable, curves: dict[Key, Curve], method: Method) -> tuple[str, ...]:
+    notes, cautions = list(table.notes), []
+    samples = [curve.sample for curve in curves.values()]
+    if beyond := sum(s.table.events.claims.sum() - s.events.claims.sum() for s in samples):
+        notes.append(f"{beyond:,.0f} claims are older than the last bin and are not shown.")
+    if any(s.at_risk[0] == 0 for s in samples):
+        notes.append("The earliest ages are not observed; the curve starts at the first that is.")
+    if any((np.trim_zeros(s.at_risk) == 0).any() for s in samples):
+        cautions.append(
+            "Some ages are not observed. They add nothing, so later values are too low."
+        )
+    if method.variance in ("quasi", "mixed"):
+        blind = any(np.isnan(c.extra) and c.sample.rate.any() for c in curves.values())
+    else:
+        blind = method.variance == "cohort" and any(s.table.n_sale_periods < 2 for s in samples)
+    if blind:
+        cautions.append(
+            "A curve rests on one sale period, which cannot show extra-Poisson variation. Its "
+            "limits are Poisson ones and may be too narrow."
+        )
+    return (*notes, *(warn(caution, ModelWarning) for caution in cautions))
