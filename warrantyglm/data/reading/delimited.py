@@ -22,16 +22,7 @@ _SAMPLE = 100_000  # characters
 
 def read_delimited(data: bytes, name: str, options: ReadOptions, find: FindHeader) -> RawTable:
     """The table in a text file."""
-    text, notes = decode(data, name, options.encoding)
-    if "\r" in text:
-        text = re.sub(r"\r+\n|\r", "\n", text) if "\r\r\n" in text else text
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if re.search(r"[\x01-\x08\x0e-\x19]", text[:200]):
-        raise DataError(f"{name} is not a text file, a workbook (xlsx) or a Parquet file.")
-    if start := re.match(r'\s*(<[!?a-zA-Z][^,;\n]*>|\[\s*\{|\{\s*")', text[:200]):
-        form = "HTML or XML" if start[1][0] == "<" else "JSON"
-        raise DataError(f"{name} holds {form}. Save the table as CSV, xlsx or Parquet.")
-    delimiter = options.delimiter or find_delimiter(text[:_SAMPLE])
+    text, delimiter, notes = _text(data, name, options)
     reader = _reader(text[:_SAMPLE], delimiter)
     head = [(row, reader.line_num) for row in islice(reader, HEAD)]
     if not any(cell.strip() for row, _ in head for cell in row):
@@ -46,6 +37,29 @@ def read_delimited(data: bytes, name: str, options: ReadOptions, find: FindHeade
     body.index = pd.RangeIndex(at + 2, at + 2 + len(body))
     above = sum(any(cell.strip() for cell in row) for row, _ in head[:at])
     return replace(from_grid(name, header, body, above), delimiter=delimiter, notes=notes)
+
+
+def read_rows(data: bytes, name: str, options: ReadOptions) -> tuple[list[list[str]], str]:
+    """Every row of a small text file, and its delimiter."""
+    text, delimiter, _ = _text(data, name, options)
+    if not _is_well_formed(text, delimiter):
+        raise DataError(f'{name} has a quotation mark (") out of place. Remove it or close it.')
+    return list(_reader(text, delimiter)), delimiter
+
+
+def _text(data: bytes, name: str, options: ReadOptions) -> tuple[str, str, tuple[str, ...]]:
+    """The text with one kind of line end, its delimiter, and notes."""
+    text, notes = decode(data, name, options.encoding)
+    if "\r" in text:
+        text = re.sub(r"\r+\n|\r", "\n", text) if "\r\r\n" in text else text
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if re.search(r"[\x01-\x08\x0e-\x19]", text[:200]):
+        raise DataError(f"{name} is not a text file, a workbook (xlsx) or a Parquet file.")
+    if start := re.match(r'\s*(<[!?a-zA-Z][^,;\n]*>|\[\s*\{|\{\s*")', text[:200]):
+        form = "HTML or XML" if start[1][0] == "<" else "JSON"
+        raise DataError(f"{name} holds {form}. Save the table as CSV, xlsx or Parquet.")
+    delimiter = options.delimiter or find_delimiter(text[:_SAMPLE])
+    return text, delimiter, notes
 
 
 def find_delimiter(sample: str) -> str:

@@ -10,7 +10,7 @@ import lzma
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,9 +18,10 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from warrantyglm.data.reading.delimited import read_delimited
+from warrantyglm.data.reading.cells import Clues
+from warrantyglm.data.reading.delimited import read_delimited, read_rows
 from warrantyglm.data.reading.options import ReadOptions
-from warrantyglm.data.reading.raw import FindHeader, RawTable, header_finder, tidy
+from warrantyglm.data.reading.raw import RawTable, header_finder, tidy
 from warrantyglm.data.reading.roles import Columns
 from warrantyglm.data.reading.workbook import Workbook
 from warrantyglm.data.source import TableName
@@ -47,16 +48,13 @@ class Opened:
         tables: Sequence[TableName],
         columns: Columns | None,
         options: ReadOptions,
-        find: FindHeader | None = None,
     ) -> RawTable:
         """The table that has the roles of these `tables`."""
-        content, find = self.content, find or header_finder(tables, columns)
+        content, find = self.content, header_finder(tables, columns)
+        if not isinstance(content, Workbook):
+            self._refuse_sheet(options)
         if isinstance(content, Workbook):
             raw = content.table(content.pick(options.sheet, tables, columns), find)
-        elif options.sheet is not None:
-            raise OptionError(
-                f"{self.name} is not a workbook, so it has no sheet {options.sheet!r}."
-            )
         elif isinstance(content, bytes):
             raw = read_delimited(content, self.name, options, find)
         else:
@@ -64,6 +62,34 @@ class Opened:
         currencies = {i: raw.currencies.get(old, set()) for i, old in enumerate(raw.cells)}
         raw.cells.columns = pd.RangeIndex(len(raw.headings))
         return replace(raw, path=self.path, currencies=currencies)
+
+    def grid(
+        self, options: ReadOptions, suits: Callable[[list[list[Any]]], bool]
+    ) -> tuple[list[list[Any]], Clues]:
+        """Every row, headings included. Of a workbook, the rows of the one sheet that `suits`."""
+        content = self.content
+        if isinstance(content, Workbook):
+            titles = [title for title in content.heads if suits(content.cells(title)[0])]
+            return content.cells(content.choose(options.sheet, titles, "sheet"))[0], Clues()
+        self._refuse_sheet(options)
+        if isinstance(content, bytes):
+            rows, delimiter = read_rows(content, self.name, options)
+            return rows, Clues(continental=delimiter == ";")
+        # The index holds the sale periods, unless it only numbers the rows.
+        index = content.index
+        numbered = index.dtype.kind == "i" and index.name is None and 0 in index
+        frame = content if numbered else content.reset_index(allow_duplicates=True)
+        levels = [frame.columns.get_level_values(i) for i in range(frame.columns.nlevels)]
+        head = [["" if tidy(h).startswith("Unnamed: ") else h for h in level] for level in levels]
+        if list(content.columns) == list(range(content.shape[1])):
+            head = []
+        return [*head, *frame.astype(object).to_numpy().tolist()], Clues()
+
+    def _refuse_sheet(self, options: ReadOptions) -> None:
+        if options.sheet is not None:
+            raise OptionError(
+                f"{self.name} is not a workbook, so it has no sheet {options.sheet!r}."
+            )
 
 
 def open_input(source: Any, what: str) -> Opened:

@@ -48,7 +48,10 @@ class Workbook:
         self, sheet: str | int | None, tables: Sequence[TableName], columns: Columns | None
     ) -> str:
         """The sheet asked for, or the only one whose headings and name suit the table."""
-        option = f"{tables[0]}_sheet" if tables else "sheet"
+        return self.choose(sheet, self.suited(tables, columns), f"{tables[0]}_sheet")
+
+    def choose(self, sheet: str | int | None, fitting: list[str], option: str) -> str:
+        """The sheet asked for, or else the only `fitting` one."""
         if isinstance(sheet, str):
             for title in sorted(self.names, key=lambda title: title != sheet):
                 if title.strip().casefold() == sheet.strip().casefold():
@@ -61,7 +64,7 @@ class Workbook:
             return self.names[sheet]
         if not self.heads:
             raise DataError(f"{self.name} is empty.")
-        fitting = self.suited(tables, columns) or list(self.heads)
+        fitting = fitting or list(self.heads)
         if len(fitting) > 1:
             listed = ", ".join(f'"{title}"' for title in fitting)
             raise DataError(
@@ -82,7 +85,7 @@ class Workbook:
     def table(self, title: str, find: FindHeader) -> RawTable:
         """The table on one sheet."""
         name = self.name if len(self.names) == 1 else f'{self.name}, sheet "{title}"'
-        rows, currencies = self._cells(title)
+        rows, currencies = self.cells(title)
         head = [[tidy(cell) for cell in row] for row in rows[:HEAD]]
         if not any(map(any, head)):
             raise DataError(f"{name} is empty.")
@@ -97,8 +100,8 @@ class Workbook:
         headings = head[header_finder(tables, columns)(head)]
         return not any(lacks(survey(headings, table, columns), table) for table in tables)
 
-    def _cells(self, title: str) -> tuple[list[list[Any]], dict[int, set[str]]]:
-        """A formula gives its saved result, or its own text if the file holds none."""
+    def cells(self, title: str) -> tuple[list[list[Any]], dict[int, set[str]]]:
+        """A sheet's rows, and each column's currencies. An uncalculated formula gives its text."""
         currencies: dict[int, set[str]] = defaultdict(set)
         rows, has_formulas = [], False
         with self._open(formulas=True) as book:

@@ -1,0 +1,141 @@
+"""Nevada charts, in and out: units by sale period beside their returns by month or by age."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from warrantyglm.data.axis import PeriodName
+from warrantyglm.data.dataset import WarrantyData
+from warrantyglm.data.inputs import Inputs
+from warrantyglm.data.load import from_inputs
+from warrantyglm.data.reading.cells import BadValue
+from warrantyglm.data.reading.chart import find_chart
+from warrantyglm.data.reading.chart_periods import line_up, read_label
+from warrantyglm.data.reading.opening import open_input
+from warrantyglm.data.reading.options import ReadOptions
+from warrantyglm.data.reading.raw import tidy
+from warrantyglm.data.reading.triangle import Blanks, Layout, Triangle
+from warrantyglm.data.warranty import Warranty
+from warrantyglm.errors import DataError, DataWarning, OptionError, check_option, warn
+from warrantyglm.numerics.arrays import IntArray
+
+
+def read_nevada(
+    chart: Any,
+    *,
+    layout: Layout | None = None,
+    cumulative: bool | None = None,
+    blanks: Blanks | None = None,
+    year: int | None = None,
+    as_of: Any = None,
+    warranty: Warranty | None = None,
+    time_unit: PeriodName | None = None,
+    sheet: str | int | None = None,
+    dayfirst: bool | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+) -> WarrantyData:
+    """Read a Nevada chart from a path or a frame. Returns in the period after the sale are age 1.
+
+    `layout` says whether the returns are headed by `"calendar"` period or by `"age"`. A blank cell
+    is unobserved unless `blanks="zero"`. `year` is that of the first sale, for months that are
+    only named. `as_of` is the last period observed; by default, the last that has an entry.
+    """
+    for option, value, allowed in (
+        ("layout", layout, Layout),
+        ("cumulative", cumulative, Literal[True, False]),
+        ("blanks", blanks, Blanks),
+        ("time_unit", time_unit, PeriodName),
+    ):
+        if value is not None:
+            check_option(option, value, allowed)
+    if year is not None and not (isinstance(year, Integral) and 1950 <= year < 2200):
+        raise OptionError(f"year={year!r} must be a year from 1950 on, such as 2024.")
+    if not isinstance(warranty, Warranty | None):
+        raise OptionError(f"warranty={warranty!r} must be like wg.Warranty(months=36).")
+    options = ReadOptions(
+        dayfirst=dayfirst, decimal=decimal, encoding=encoding, delimiter=delimiter, sheet=sheet
+    )
+    opened = open_input(chart, "chart")
+    rows, clues = opened.grid(options, _is_chart)
+    found = find_chart(rows, opened.name)
+    try:
+        cells = Triangle.of(found, layout, time_unit, year, options, clues)
+        cells = cells.until(_last_period(cells, as_of, year, options))
+        if cumulative is None:
+            cells, cumulative = cells.guess_cumulative()
+        cells = cells.with_blanks(blanks, cumulative).incremental(cumulative)
+    except BadValue as error:
+        raise DataError(f"{opened.name}: {error}") from None
+    notes = [warn(f"{opened.name}: {caution}", DataWarning) for caution in cells.cautions]
+    sales, claims = cells.sources(opened.name, options)
+    line, notes = cells.line, [*notes, *filter(None, [cells.line.note])]
+    inputs = Inputs(
+        replace(sales, path=opened.path, notes=tuple(notes)),
+        replace(claims, path=opened.path),
+        warranty or Warranty(),
+        numeric=not line.dated,
+        time_unit=line.unit,
+        yearless=line.yearless,
+    )
+    return from_inputs(inputs, np.datetime64(cells.last, "M") if line.dated else cells.last)
+
+
+def nevada_chart(
+    cells: pd.DataFrame,
+    *,
+    layout: Layout = "calendar",
+    cumulative: bool = False,
+    by: Sequence[str] = (),
+    labels: Callable[[IntArray], Sequence[str]] | None = None,
+) -> pd.DataFrame:
+    """The long table as a chart that `read_nevada` reads back. Unobserved cells are blank.
+
+    `by` names the covariates of the units; claims are summed over any other column. `labels` turns
+    sale and calendar indices into text.
+    """
+    check_option("layout", layout, Layout)
+    check_option("cumulative", cumulative, Literal[True, False])
+    keys = [*by, "sale"]
+    sums = cells.groupby([*keys, layout], observed=True, dropna=False)["claims"].sum()
+    periods = np.arange(cells[layout].min(), cells[layout].max() + 1)
+    wide = sums.unstack(layout).reindex(columns=periods).astype(float)
+    wide = wide.cumsum(axis=1) if cumulative else wide
+    units = cells.groupby(keys, observed=True, dropna=False)["units"].first().reindex(wide.index)
+    side = units.convert_dtypes().reset_index()
+    name = labels or (lambda indices: [str(index) for index in indices])
+    side["sale"] = name(side["sale"].to_numpy())
+    if layout == "age":
+        headings = [f"age {age}" for age in periods]
+    else:
+        headings = [f"calendar {text}" if text.isdigit() else text for text in name(periods)]
+    wide = wide.convert_dtypes().set_axis(headings, axis=1).reset_index(drop=True)
+    return pd.concat([side, wide], axis=1)
+
+
+def _is_chart(rows: list[list[Any]]) -> bool:
+    try:
+        return bool(find_chart(rows, ""))
+    except DataError:
+        return False
+
+
+def _last_period(cells: Triangle, as_of: Any, year: int | None, options: ReadOptions) -> int:
+    if as_of is None:
+        return cells.last_entry()
+    chart, line = cells.chart, cells.line
+    label = read_label(tidy(as_of))
+    if label and line.dated and label.form == "name":
+        latest = int(line.sales.max())
+        return latest + (label.value - 1 - latest) % 12
+    if label and line.dated and label.form == "date" and not line.yearless:
+        return int(line_up([label], [], np.zeros(1, int), "month", year, options).sales[0])
+    if label and not line.dated and label.form == "number":
+        return label.value
+    form = f'a month, written like "{chart.sales[-1].text}"' if line.dated else "a period's number"
+    raise OptionError(f"as_of={as_of!r} must be {form}. {line.note}".strip())
