@@ -122,7 +122,7 @@ def _claims(
     rate: float | Callable[[IntArray], ArrayLike],
     calendar_effect: Callable[[pd.DatetimeIndex], ArrayLike] | None,
 ) -> tuple[IntArray, IntArray]:
-    """Each claim's unit and age: drawn at the calendar's peak over the longest cover, then thinned."""
+    """Each claim's unit and age: drawn at the peak rate over the longest cover, then thinned."""
     ages = np.arange(cover.max())
     yearly = np.broadcast_to(np.asarray(rate(ages) if callable(rate) else rate, float), ages.shape)
     days = np.arange(sold.min(), sold.max() + len(ages))

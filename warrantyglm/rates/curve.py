@@ -67,6 +67,14 @@ class Curve:
         """The standard error of `cumulative`, errors in exposure included."""
         return np.sqrt(self.sampling_variance + np.sum(self.errors**2, axis=0))
 
+    @property
+    def thin_from(self) -> int | None:
+        """The first age at which a single claim would outweigh the error of all those before."""
+        claims = self.sample.total(self.sample.events.claims)
+        error = np.sqrt(np.cumsum(claims * self.weight**2))
+        thin = (self.weight > 1.001 * error) & (error > 0)
+        return int(self.sample.edges[thin.argmax()]) if thin.any() else None
+
     def to_frame(self, level: float, *, counts: bool) -> pd.DataFrame:
         """A row per observed class, named by its last age. `counts` says the values are claims."""
         sample, cumulative, se = self.sample, self.cumulative, self.se

@@ -124,6 +124,11 @@ def _notes(table: ClaimTable, curves: dict[Key, Curve], method: Method) -> tuple
         notes.append(f"{beyond:,.0f} claims are older than the last bin and are not shown.")
     if any(s.at_risk[0] == 0 for s in samples):
         notes.append("The earliest ages are not observed; the curve starts at the first that is.")
+    if thin := [age for curve in curves.values() if (age := curve.thin_from) is not None]:
+        notes.append(
+            f"From age {min(thin)}{' in some groups' * (len(curves) > 1)}, so few units are at "
+            "risk that one more claim would move the curve by over its standard error."
+        )
     if any((np.trim_zeros(s.at_risk) == 0).any() for s in samples):
         cautions.append(
             "Some ages are not observed. They add nothing, so later values are too low."

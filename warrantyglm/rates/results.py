@@ -80,8 +80,8 @@ class ClaimRates(Result):
     def to_frame(self) -> pd.DataFrame:
         """The `by` columns, `age`, `claims`, `at_risk`, `rate`, `cumulative`, `se` and its limits.
 
-        `rate` is per unit for a whole period, or a whole bin. `cumulative` runs from sale to the end
-        of that age, so it takes only the part of a period that units spend sold and under cover.
+        `rate` is per unit for a whole period or bin. `cumulative` runs from sale to the end of
+        that age, so it takes only the part of a period that units spend sold and under cover.
         """
         counts = self.measure != "cost"
         return self._stacked(lambda curve: curve.to_frame(self.level, counts=counts))

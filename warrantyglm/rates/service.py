@@ -29,7 +29,7 @@ class InService(Result):
     def to_frame(self) -> pd.DataFrame:
         """The `by` columns, `months`, `reached`, `per_thousand`, `se`, `lower` and `upper`.
 
-        `reached` counts the units observed through that month; when it is 0 the figures are missing.
+        `reached` counts the units observed through that month; at 0 the figures are missing.
         With costs there are also `cost_per_unit`, `cost_lower` and `cost_upper`.
         """
         return self._frame.copy()

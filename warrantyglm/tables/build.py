@@ -108,8 +108,8 @@ def _events(
         values = "".join(f'{name} = "{example[name]}", ' for name in by)
         raise DataError(
             f"{data.inputs.claims.name}: {lost.sum():,} claims belong to no units in "
-            f"{data.inputs.sales.name}; the first has {values}sold {data.axis.format(example['sale'])}. "
-            "Make the two tables agree, or give both unit ids."
+            f"{data.inputs.sales.name}; the first has {values}sold "
+            f"{data.axis.format(example['sale'])}. Make the tables agree, or give both unit ids."
         )
     kind, types = np.zeros(len(claims), dtype=np.int32), pd.Index([MISSING] * by_type)
     if by_type and len(claims):

@@ -252,7 +252,7 @@ def _cautions(
         )
     if window is None and (pvalue := delay.stability().pvalue) < _UNSTABLE:
         cautions.append(
-            f"The reporting delay has changed over time (p = {pvalue:.1g}). Estimate it from recent "
-            "reports with wg.reporting_delay(data, window=...)."
+            f"The reporting delay has changed over time (p = {pvalue:.1g}). Estimate it from "
+            "recent reports with wg.reporting_delay(data, window=...)."
         )
     return cautions

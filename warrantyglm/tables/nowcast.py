@@ -17,7 +17,7 @@ _POOLED_TICKS = 3.0  # fully reported ticks' worth of claims behind a local rate
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Nowcast(Result):
-    """`reported` claims, and the `expected` number that have occurred with its prediction limits."""
+    """`reported` claims, and the `expected` number that have occurred, with its limits."""
 
     by_period: pd.DataFrame
     total: pd.Series

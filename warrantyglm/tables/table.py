@@ -85,7 +85,7 @@ class ClaimTable(Result):
         by: By = None,
         cost: str | None = None,
     ) -> "ClaimTable":
-        """A ready triangle: a row per observed cell, with `sale` and `age` in periods of one length.
+        """A ready triangle: a row per observed cell, `sale` and `age` in periods of one length.
 
         `claims` are incremental. Without `exposure` every cell has 1. A cohort's largest exposure
         is taken as its number of units. Cells that have no row are unobserved, not zero.
@@ -173,8 +173,8 @@ class ClaimTable(Result):
     def ahead(self, first: int, last: int, n_ages: int) -> Exposure:
         """Exposure under cover after `as_of`, from tick `first` to `last`, at ages below `n_ages`.
 
-        Units with an `end_date` before `as_of` have left. Starting at the `as_of` tick brings in the
-        rest of a part month.
+        Units with an `end_date` before `as_of` have left. Starting at the `as_of` tick brings in
+        the rest of a part month.
         """
         line, seen = self.timeline, self.exposure
         ticks = np.arange(line.first_sale, max(last, line.as_of) + 1)
@@ -250,7 +250,7 @@ class ClaimTable(Result):
         return self.data
 
     def _pooled(self, rows: IntArray) -> tuple[pd.DataFrame, Exposure, IntArray]:
-        """Cohorts and exposure of these profiles by sale period alone, and the profiles' new order."""
+        """These profiles' cohorts and exposure by sale period alone, and their new order."""
         seen = self.exposure
         sale = self.cohorts["sale"].to_numpy()[seen.profiles.cohort[rows]]
         order = np.argsort(sale, kind="stable")
