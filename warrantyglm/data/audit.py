@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.source import Frame, Source, TableName
+from warrantyglm.data.engine import Frame
+from warrantyglm.data.source import Source, TableName
 from warrantyglm.display import Description, Result
+from warrantyglm.numerics.arrays import FloatArray
 
 _LARGE_SHARE = 0.05
 
@@ -48,14 +51,19 @@ class Screened:
     frame: Frame
     tally: pd.DataFrame  # reason, rows, and cost where known
 
-    @property
+    @cached_property
     def kept_tally(self) -> pd.DataFrame:
         """The lines of `tally` that count kept rows."""
-        return self.tally[self.tally["reason"] == Reason.KEPT]
+        return self.tally[self.tally["reason"].to_numpy() == Reason.KEPT]
+
+    @property
+    def sale_dates(self) -> FloatArray:
+        """Of a sales table, the days on which kept units were sold."""
+        return self.kept_tally["sale_date"].to_numpy(float)
 
     def rows(self, *reasons: Reason) -> int:
         """The number of rows under these reasons."""
-        return int(self.tally.loc[self.tally["reason"].isin(reasons), "rows"].sum())
+        return int(self.tally["rows"].to_numpy()[np.isin(self.tally["reason"], reasons)].sum())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,11 +86,11 @@ class Audit(Result):
         return pd.DataFrame(lines, columns=["table", "outcome", "reason", "rows", "cost"])
 
     def rows(self) -> pd.DataFrame:
-        """The excluded rows as written, after their `table`, `row` (counted from 0) and `reason`."""
+        """The excluded rows as written, after their `table`, `row` (from 0) and `reason`."""
         parts = []
         for name, table in self._tables.items():
-            excluded = table.frame.filter(nw.col("reason") != int(Reason.KEPT))
-            found = table.source.engine.fetch(excluded.select("row", "reason")).sort_values("row")
+            excluded = nw.col("reason") != int(Reason.KEPT)
+            found = table.source.engine.fetch(table.frame, ["row", "reason"], excluded)
             rows = found["row"].to_numpy()
             texts = found["reason"].map({reason.value: reason.text for reason in Reason})
             front = pd.DataFrame({"table": name, "row": rows, "reason": texts.to_numpy()})
@@ -98,13 +106,14 @@ class Audit(Result):
         """
         sentences = []
         for name, table in self._tables.items():
-            counts = table.tally.groupby("reason")["rows"].sum()
-            counts = counts.drop(
-                [Reason.AFTER_AS_OF, *[expected] * (name == "sales")], errors="ignore"
+            counts = np.bincount(table.tally["reason"], table.tally["rows"], len(Reason)).astype(
+                int
             )
-            lost = counts.drop(Reason.KEPT, errors="ignore").sort_values(ascending=False)
+            counts[[Reason.AFTER_AS_OF, *[expected] * (name == "sales")]] = 0
+            lost = np.append(0, counts[1:])
             if lost.sum() > _LARGE_SHARE * counts.sum():
-                why = ", ".join(f"{rows:,} {Reason(code).text}" for code, rows in lost.items())
+                codes = np.argsort(-lost, kind="stable")[: np.count_nonzero(lost)]
+                why = ", ".join(f"{lost[code]:,} {Reason(code).text}" for code in codes)
                 sentences.append(
                     f"{table.source.name}: {lost.sum():,} of {counts.sum():,} rows "
                     f"({lost.sum() / counts.sum():.0%}) are excluded ({why}). "

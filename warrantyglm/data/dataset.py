@@ -10,10 +10,10 @@ import pandas as pd
 
 from warrantyglm.data.audit import Audit, Reason, Screened
 from warrantyglm.data.axis import TimeAxis
+from warrantyglm.data.engine import Frame, as_array
 from warrantyglm.data.inputs import Inputs, time_on
 from warrantyglm.data.production import DERIVED, Breaks, Derivation, EvenPeriods
 from warrantyglm.data.screen import KEPT, Terms, claim_covariate
-from warrantyglm.data.source import Frame
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.display import Description, Result
 from warrantyglm.errors import DataError, OptionError, suggest
@@ -182,14 +182,17 @@ class WarrantyData(Result):
         in service. `follow_up` is the last age that is observed and within the age limit of cover.
         """
         names = column_names(by)
-        sold = self._pool(self._sales.frame.filter(KEPT), names, ["sale", "entry", "end"])
-        last = np.minimum(sold["end"], self.last_covered(sold["sale"])).clip(upper=self.terms.as_of)
-        return sold.assign(follow_up=last - sold["sale"])
+        sold = self._pool(self._sales.frame, names, ["sale", "entry", "end"], KEPT)
+        sale, end = sold["sale"].to_numpy(), sold["end"].to_numpy()
+        sold["follow_up"] = (
+            np.minimum(end, self.last_covered(sale)).clip(max=self.terms.as_of) - sale
+        )
+        return sold
 
     def undated(self, by: By = None) -> pd.DataFrame:
         """Units that were excluded for want of a sale date: the `by` columns and `units`."""
         missing = nw.col("reason") == int(Reason.MISSING_DATE)
-        return self._pool(self._sales.frame.filter(missing), column_names(by), [])
+        return self._pool(self._sales.frame, column_names(by), [], missing)
 
     def claims(self, by: By = None, *, columns: Iterable[str] = _CLAIM_COLUMNS) -> pd.DataFrame:
         """A row per claim, with its unit's `by` columns, `sale`, `entry` and `end`.
@@ -202,11 +205,13 @@ class WarrantyData(Result):
 
     def pre_delivery(self, by: By = None) -> pd.DataFrame:
         """Claims made before the sale of a unit that is in `cohorts`, in the form of `claims`."""
-        early = (nw.col("reason") == int(Reason.BEFORE_SALE)) & nw.col("unit_kept")
+        early = (nw.col("reason") == int(Reason.BEFORE_SALE)) & (
+            nw.col("unit_reason") == int(Reason.KEPT)
+        )
         return self._claim_rows(early, column_names(by), set(_CLAIM_COLUMNS))
 
     def last_covered(self, sale: Any) -> Any:
-        """The last time within the age limit of cover; infinite if there is none, or cover renews."""
+        """The last time within the age limit of cover; infinite if there is none or it renews."""
         warranty = Warranty() if self.warranty.renewing else self.warranty
         return warranty.ends(sale, self.axis) - 1 / self.axis.resolution
 
@@ -233,43 +238,53 @@ class WarrantyData(Result):
     def _shown(self) -> pd.DataFrame:
         return self.audit._shown()
 
-    def _pool(self, frame: Frame, by: list[str], times: list[str]) -> pd.DataFrame:
-        stored = self._stored(by)
-        dates = [role for role in _SHORT if role in self._sales.source.headings]
-        sums = (
-            frame.filter(nw.col("units") > 0).group_by(*dates, *stored).agg(nw.col("units").sum())
-        )
-        rows = self._finish(self._sales.source.engine.fetch(sums), by).astype({"units": float})
+    def _pool(
+        self, frame: Frame, by: list[str], times: list[str], chosen: nw.Expr | None = None
+    ) -> pd.DataFrame:
+        """The `chosen` units of the sales `frame`, summed by the `by` columns and `times`."""
+        source = self._sales.source
+        keys = [*(role for role in _SHORT if role in source.headings), *self._stored(by)]
+        if chosen is KEPT and keys == ["sale_date"] and self.inputs.sales_period is None:
+            sums = self._sales.kept_tally  # the audit has counted them already
+        else:
+            sums = source.engine.totals(frame, keys, {"units": ("units", "sum")}, chosen)
+        sold = np.flatnonzero(sums["units"].to_numpy() > 0)
+        sold = sold[np.argsort(sums["sale_date"].to_numpy(float)[sold], kind="stable")]
+        rows = self._finish({n: as_array(sums[n]).take(sold) for n in (*keys, "units")}, by)
         if not by + times:
             return pd.DataFrame({"units": [rows["units"].sum()]})
-        return rows.groupby(by + times, observed=True, dropna=False)["units"].sum().reset_index()
+        pooled = pd.DataFrame({name: rows[name] for name in (*by, *times, "units")}, copy=False)
+        if keys == ["sale_date"] and "sale" in times:
+            return pooled
+        return pooled.groupby(by + times, observed=True, dropna=False)["units"].sum().reset_index()
 
     def _claim_rows(self, chosen: nw.Expr, by: list[str], wanted: set[str]) -> pd.DataFrame:
-        frame, stored = self._claims.frame, self._stored(by)
-        if not self.inputs.by_id:
-            frame = frame.drop("entry_date", "end_date", strict=False)
-            frame = frame.with_columns(**{name: self._own_column(name) for name in stored})
-        needed = wanted | {"sale", "entry", "end", "time"}
-        kept = [c for c in frame.columns if _SHORT.get(c, c) in needed and c != "cost"]
-        picked = frame.filter(chosen & nw.col("leads")).select(*kept, *stored)
-        rows = self._finish(self._claims.source.engine.fetch(picked), by)
+        frame, by_id = self._claims.frame, self.inputs.by_id
+        needed = wanted | {"sale", "time", *("entry", "end") * by_id}
+        names = {c: c for c in frame.columns if _SHORT.get(c, c) in needed and c != "cost"}
+        names |= {name: name if by_id else self._own_column(name) for name in self._stored(by)}
+        found = self._claims.source.engine.fetch(
+            frame, list(names.values()), chosen & nw.col("leads")
+        )
+        rows = self._finish({name: as_array(found[old]) for name, old in names.items()}, by)
+        del found
         rows["time"] = self._times(rows["time"])
         if "age" in wanted:
             rows["age"] = rows["time"] - rows["sale"]
         if "unit" in rows:
-            rows["unit"] = rows["unit"].astype(np.int64)
+            rows["unit"] = rows["unit"].astype(np.int64, copy=False)
         if "type" in rows:
-            rows["type"] = as_labels(rows["type"])
-        return rows
+            rows["type"] = as_labels(pd.Series(rows["type"]))
+        return pd.DataFrame(rows, copy=False)
 
-    def _own_column(self, stored: str) -> nw.Expr:
+    def _own_column(self, stored: str) -> str:
         """Without unit ids, a claim's covariates must stand in the claims table too."""
         claims = self._claims.source
         heading = {c: h for h, c in self._sales.source.covariates.items()}.get(stored, stored)
         if heading in claims.covariates:
-            return nw.col(claim_covariate(claims.covariates[heading]))
+            return claim_covariate(claims.covariates[heading])
         if heading in claims.headings:
-            return nw.col(heading)
+            return heading
         raise DataError(
             f'{claims.name} has neither unit ids nor a "{heading}" column, so its claims cannot '
             "be split that way. Add one of the two."
@@ -294,36 +309,34 @@ class WarrantyData(Result):
             raise OptionError(f'"{name}" is not a covariate in {sales.name}.{hint}')
         return list(dict.fromkeys(sales.covariates.get(name, "production_date") for name in by))
 
-    def _finish(self, rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    def _finish(self, columns: dict[str, Any], by: list[str]) -> dict[str, Any]:
         """Short names, the default window of observation, and the `by` columns."""
-        rows.columns = [_SHORT.get(name, name) for name in rows.columns]
+        rows = {_SHORT.get(name, name): values for name, values in columns.items()}
         rows["sale"] = sale = self._times(rows["sale"])
-        rows["entry"] = self._times(np.fmax(rows["entry"], sale)) if "entry" in rows else sale
-        end = rows["end"].to_numpy(float, na_value=np.nan) if "end" in rows else np.inf
-        rows["end"] = np.where(end < self.terms.as_of, end, np.inf)
-        covariates = self._sales.source.covariates
+        rows["entry"] = self._times(np.fmax(rows.get("entry", sale), sale))
+        if "end" in rows:
+            rows["end"] = np.where(rows["end"] < self.terms.as_of, rows["end"], np.inf)
+        else:
+            rows["end"] = np.full(len(sale), np.inf)
+        covariates, stored = self._sales.source.covariates, self._stored(by)
         made = {
-            name: as_labels(
-                rows[covariates[name]] if name in covariates else self._derive(name, rows)
-            )
+            name: rows[covariates[name]] if name in covariates else self._derive(name, rows)
             for name in by
         }
-        for name in self._stored(by):
-            del rows[name]
-        for place, (name, values) in enumerate(made.items()):
-            rows.insert(place, name, values)
-        return rows
+        labels = {name: as_labels(pd.Series(values, copy=False)) for name, values in made.items()}
+        return labels | {name: values for name, values in rows.items() if name not in stored}
 
-    def _derive(self, name: str, rows: pd.DataFrame) -> pd.Series:
-        built = nw.from_native(rows[["production_date"]].astype(float)).select(
-            nw.when(~self.terms.implausible("production_date")).then(nw.col("production_date"))
+    def _derive(self, name: str, rows: dict[str, Any]) -> Any:
+        built = nw.from_native(pd.DataFrame({"built": rows["production_date"]}, dtype=float))
+        built = built.select(nw.when(~self.terms.implausible("built")).then(nw.col("built")))
+        sold = rows["sale"].astype(float)
+        return self._derived[name](built.to_numpy()[:, 0].astype(float), sold, self.axis)
+
+    def _times(self, times: np.ndarray) -> np.ndarray:
+        whole = self.axis.kind != "number" and (
+            times.dtype.kind == "i" or not np.isnan(times).any()
         )
-        sold = rows["sale"].to_numpy(float)
-        return pd.Series(self._derived[name](built.to_numpy()[:, 0].astype(float), sold, self.axis))
-
-    def _times(self, times: pd.Series) -> pd.Series:
-        whole = self.axis.kind != "number" and not times.hasnans
-        return times.astype(np.int32 if whole else float)
+        return times.astype(np.int32 if whole else float, copy=False)
 
 
 def as_labels(values: pd.Series) -> pd.Series:

@@ -13,7 +13,7 @@ import pandas as pd
 from warrantyglm.data.audit import Reason, Screened
 from warrantyglm.data.axis import DAYS, PeriodName, TimeAxis, first_day, month_of
 from warrantyglm.data.reading import parse_as_of
-from warrantyglm.data.screen import KEPT, Terms, recode, screen_claims, screen_sales
+from warrantyglm.data.screen import KEPT, Terms, screen_claims, screen_sales
 from warrantyglm.data.source import Source
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.errors import DataError, OptionError
@@ -111,9 +111,9 @@ def _on_axis(source: Source, axis: TimeAxis, last_day: float) -> Source:
     for role, kind in source.kinds.items():
         if axis.kind == "month":
             rule = partial(_months, last_day=last_day)
-            frame = recode(frame, source.engine, role, role, rule)
+            frame = source.engine.recode(frame, role, role, rule)
         elif kind == "month" and role in ("end_date", "report_date"):
-            frame = recode(frame, source.engine, role, role, partial(_month_end, last_day=last_day))
+            frame = source.engine.recode(frame, role, role, partial(_month_end, last_day=last_day))
     return replace(source, frame=frame)
 
 
@@ -131,8 +131,8 @@ def _month_end(days: FloatArray, last_day: float) -> Any:
 def _spread(sales: Source, terms: Terms, period: PeriodName) -> Screened:
     """Share each period's total evenly among its days. The audit still counts the input's rows."""
     periods = terms.axis.periods(period, 0)
-    starts = recode(
-        sales.frame, sales.engine, "sale_date", "sale_date", lambda t: _period_start(periods, t)
+    starts = sales.engine.recode(
+        sales.frame, "sale_date", "sale_date", partial(_period_start, periods)
     )
     sold = screen_sales(replace(sales, frame=starts), terms, by_id=False)
     totals = sold.frame.filter(KEPT).to_native()
@@ -156,12 +156,11 @@ def _period_start(periods: Any, days: FloatArray) -> Any:
 
 def _resolution(sold: Screened, made: Screened, terms: Terms) -> int:
     """The least power of ten that makes every time whole, within `_FINEST_GRID` ticks."""
-    sales = sold.kept_tally["sale_date"].to_numpy(float)
+    sales = sold.sale_dates
     parts = [sales, np.array([terms.as_of])]
     for table, role in ((made, "claim_date"), (sold, "end_date")):
         if role in table.frame.columns:
-            distinct = table.frame.filter(KEPT).select(role).drop_nulls().unique()
-            parts.append(table.source.engine.fetch(distinct)[role].to_numpy(float))
+            parts.append(table.source.engine.distinct(table.frame, role, KEPT))
     times = np.concatenate(parts)
     times = times[times <= terms.as_of]
     finest = math.floor(math.log10(_FINEST_GRID / max(terms.as_of - sales.min(), 1e-3)))

@@ -1,24 +1,26 @@
 """Validation and the join: the steps that grow with the fleet, written once for every engine."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import narwhals as nw
 import pandas as pd
 
 from warrantyglm.data.audit import Reason, Screened
 from warrantyglm.data.axis import TimeAxis, month_of
-from warrantyglm.data.source import Engine, Frame, Source
+from warrantyglm.data.engine import Engine, Frame, Recoding, Summary
+from warrantyglm.data.source import Source
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.errors import DataError
-from warrantyglm.numerics.arrays import FloatArray
 
 col = nw.col
 KEPT = col("reason") == int(Reason.KEPT)
 UNIT_DATES = ("sale_date", "production_date", "entry_date", "end_date")
 _PLAUSIBLE_DAYS = (-7305, 84006)  # 1950 to 2199
 _YEAR_2000 = 10957
+_NEVER = 2**30
 _PLACEHOLDER_USAGE = [10.0**digits - 1 for digits in range(5, 11)]
+_SCAFFOLD = ("unit_id", "claim_id", "age", "cover", "lapsed")
 
 Rule = tuple[Reason, nw.Expr]
 
@@ -43,18 +45,13 @@ class Terms:
 
 def screen_sales(sales: Source, terms: Terms, *, by_id: bool) -> Screened:
     """Give each sales row a reason. The tally is by reason and sale date."""
-    frame, has = sales.frame, sales.headings
-    if "units" not in has:
-        frame = frame.with_columns(units=nw.lit(1, nw.Int32))
+    frame, has, engine = sales.frame, sales.headings, sales.engine
     rules: list[Rule] = []
     if by_id:
         rules.append((Reason.MISSING_ID, col("unit_id").is_null()))
-    if "unit_id" in has and sales.engine.has_repeats(frame, "unit_id"):
-        # The earliest sale stands, so that the order of the file does not matter.
-        frame = frame.with_columns(order=col("sale_date").fill_null(2**30)).with_columns(
-            earliest=col("unit_id").is_first_distinct().over(order_by=["order", "row"])
-        )
-        rules.append((Reason.REPEATED_ID, ~col("earliest") & ~col("unit_id").is_null()))
+    if "unit_id" in has and (repeats := engine.repeats(frame, "unit_id")) is not None:
+        frame = engine.look_up(frame, engine.hold(_later_sales(frame, repeats)), "row")
+        rules.append((Reason.REPEATED_ID, col("repeated") == 1))
     rules += [
         (Reason.MISSING_DATE, col("sale_date").is_null()),
         (Reason.IMPLAUSIBLE_DATE, terms.implausible("sale_date")),
@@ -65,17 +62,9 @@ def screen_sales(sales: Source, terms: Terms, *, by_id: bool) -> Screened:
     if "end_date" in has:
         starts = (name for name in ("sale_date", "entry_date") if name in has)
         rules += [(Reason.ENDS_BEFORE_IT_STARTS, col("end_date") < col(name)) for name in starts]
-    frame = frame.with_columns(reason=_first_reason(rules))
-    tally = sales.engine.fetch(
-        frame.group_by("reason", "sale_date").agg(
-            rows=nw.len(),
-            units=col("units").sum(),
-            least=col("units").min(),
-            most=col("units").max(),
-        )
-    )
-    _refuse_negative(sales, "units", tally)
-    return Screened(sales, frame, tally)
+    frame = engine.first_true(frame, "reason", rules)
+    tally = _tally(sales, frame, ["reason", "sale_date"], "units", {})
+    return Screened(sales, frame if "units" in has else engine.assign(frame, {"units": 1}), tally)
 
 
 def screen_claims(
@@ -87,39 +76,22 @@ def screen_claims(
     """
     engine, has = claims.engine, claims.headings
     frame = _join_units(claims, sales) if by_id else _join_days(claims, sales)
-    if "claims" not in has:
-        frame = frame.with_columns(claims=nw.lit(1, nw.Int32))
-    if "claim_date" not in has:
-        date = col("sale_date") + col("age") * age_scale
-        whole = terms.axis.kind != "number"
-        frame = frame.with_columns(claim_date=(date + 1e-9).floor() if whole else date)
-    if "usage" in has:
-        real = (col("usage") >= 0) & ~col("usage").is_in(_PLACEHOLDER_USAGE)
-        frame = frame.with_columns(odometer=col("usage"), usage=nw.when(real).then(col("usage")))
-    frame = frame.with_columns(reason=_first_reason(_line_rules(claims, terms, by_id)))
-    frame = _gather_lines(frame, claims, ["unit" if by_id else "sale_date", "claim_id"])
-    frame = frame.with_columns(reason=_first_reason(_unit_rules(frame), col("reason")))
-    frame = _judge_cover(frame, claims, terms, by_id)
-    frame = frame.with_columns(unit_kept=col("unit_reason") == int(Reason.KEPT))
-    frame = engine.hold(frame.drop("unit_id", "claim_id", "age", "unit_reason", strict=False))
-    sums = {"rows": nw.len(), "claims": col("claims").sum(), "least": col("claims").min()}
+    frame = engine.assign(frame, _line_columns(claims, terms, age_scale))
+    frame = engine.first_true(frame, "reason", _line_rules(claims, terms, by_id))
+    if "claim_id" in has and (repeats := engine.repeats(claims.frame, "claim_id")) is not None:
+        frame = _gather_lines(engine.hold(frame), engine, repeats, "unit" if by_id else "sale_date")
+    frame = engine.first_true(frame, "reason", _unit_rules(frame))
+    frame = _judge_cover(frame, claims, sales, terms, by_id)
+    frame = engine.hold(engine.pick(frame, {n: n for n in frame.columns if n not in _SCAFFOLD}))
+    sums: dict[str, Summary] = {}
     if "cost" in has:
-        sums["cost"] = col("cost").sum()
-    counted = (("cost", "total"), ("report_date", "report_date"))
-    known = {f"with_{role}": col(name).count() for role, name in counted if role in has}
-    tally = engine.fetch(frame.group_by("reason", "leads").agg(**sums, **known))
-    _refuse_negative(claims, "claims", tally)
-    return Screened(claims, frame, tally)
-
-
-def recode(
-    frame: Frame, engine: Engine, column: str, into: str, rule: Callable[[FloatArray], FloatArray]
-) -> Frame:
-    """Apply a numpy function to a column's few distinct values, and join the answers back."""
-    distinct = engine.fetch(frame.select(column).drop_nulls().unique())
-    answers = distinct.assign(recoded=rule(distinct[column].to_numpy(float)).astype(float))
-    joined = frame.join(engine.lift(answers), on=column, how="left")
-    return joined.with_columns(col("recoded").alias(into)).drop("recoded")
+        sums |= {"cost": ("cost", "sum"), "with_cost": ("total", "count")}
+    if "report_date" in has:
+        sums["with_report_date"] = ("report_date", "count")
+    tally = _tally(claims, frame, ["reason", "leads"], "claims", sums)
+    return Screened(
+        claims, frame if "claims" in has else engine.assign(frame, {"claims": 1}), tally
+    )
 
 
 def claim_covariate(column: str) -> str:
@@ -127,57 +99,80 @@ def claim_covariate(column: str) -> str:
     return f"claim_{column}"
 
 
-def _first_reason(rules: list[Rule], earlier: nw.Expr | None = None) -> nw.Expr:
-    """The first rule that a row breaks, unless an `earlier` step has already excluded it."""
-    reason = nw.lit(int(Reason.KEPT), nw.Int8)
-    for code, broken in reversed(rules):
-        reason = nw.when(broken).then(nw.lit(int(code), nw.Int8)).otherwise(reason)
-    if earlier is not None:
-        reason = nw.when(earlier != int(Reason.KEPT)).then(earlier).otherwise(reason)
-    return reason.cast(nw.Int8)
-
-
-def _refuse_negative(source: Source, role: str, tally: pd.DataFrame) -> None:
-    if (least := tally["least"].min()) < 0:
+def _tally(
+    source: Source, frame: Frame, by: list[str], count: str, sums: dict[str, Summary]
+) -> pd.DataFrame:
+    """The rows, the total of the `count` role, the `most` on one row, and other `sums`."""
+    sums = {"rows": ("reason", "len"), **sums}
+    if count not in source.headings:
+        tally = source.engine.totals(frame, by, sums)
+        tally[count], tally["most"] = tally["rows"].to_numpy(float), 1.0
+        return tally
+    sums |= {count: (count, "sum"), "least": (count, "min"), "most": (count, "max")}
+    tally = source.engine.totals(frame, by, sums)
+    if (least := tally.pop("least").min()) < 0:
         raise DataError(
-            f"{source.where(role)}: {least:g} is negative. Take returns and reversals off the rows "
-            "they cancel, so that each quantity is zero or more."
+            f"{source.where(count)}: {least:g} is negative. Take returns and reversals off the "
+            "rows they cancel, so that each quantity is zero or more."
         )
+    return tally
+
+
+def _later_sales(frame: Frame, repeats: Frame) -> Frame:
+    """The rows that repeat an id. The earliest sale stands, whatever the order of the file."""
+    rows = frame.select("row", "unit_id", order=col("sale_date").fill_null(_NEVER))
+    rows = rows.join(repeats, on="unit_id", how="semi")
+    place = col("row").cum_count().over("unit_id", order_by=["order", "row"])
+    later = rows.with_columns(place=place).filter(col("place") > 1)
+    return later.select("row", repeated=nw.lit(1, nw.Int8))
 
 
 def _join_units(claims: Source, sales: Screened) -> Frame:
-    carried = [name for name in UNIT_DATES if name in sales.source.headings]
-    units = sales.frame.filter(
-        (col("reason") != int(Reason.REPEATED_ID)) & (col("reason") != int(Reason.MISSING_ID))
-    ).select(
+    engine, source = claims.engine, sales.source
+    carried = [
         "unit_id",
-        *carried,
-        *sales.source.covariates.values(),
-        unit=col("row"),
-        unit_reason=col("reason"),
-    )
-    own = [role for role in claims.headings if role not in UNIT_DATES]
-    return claims.frame.select("row", *own).join(units, on="unit_id", how="left")
+        *(n for n in UNIT_DATES if n in source.headings),
+        *source.covariates.values(),
+    ]
+    columns = {name: name for name in carried} | {"unit": "row", "unit_reason": "reason"}
+    first = col("reason") != int(Reason.REPEATED_ID) if sales.rows(Reason.REPEATED_ID) else None
+    own = ["row", *(role for role in claims.headings if role not in UNIT_DATES)]
+    lines = engine.pick(claims.frame, {name: name for name in own})
+    return engine.look_up(lines, engine.pick(sales.frame, columns, first), "unit_id")
 
 
 def _join_days(claims: Source, sales: Screened) -> Frame:
     has, engine = sales.source.headings, claims.engine
-    kept = sales.frame.filter(KEPT & (col("units") > 0))
-    window = {}
+    filled: dict[str, nw.Expr] = {}
+    window: dict[str, Summary] = {"unit_reason": ("reason", "min")}
     if "entry_date" in has:
-        kept = kept.with_columns(entry_date=nw.coalesce("entry_date", "sale_date"))
-        window["entry_date"] = col("entry_date").min()
+        filled["entry_date"] = nw.coalesce("entry_date", "sale_date")
+        window["entry_date"] = ("entry_date", "min")
     if "end_date" in has:
-        kept = kept.with_columns(col("end_date").fill_null(2**30))
-        window["end_date"] = col("end_date").max()
-    days = engine.fetch(kept.group_by("sale_date").agg(unit_reason=col("reason").min(), **window))
-    shared = [
-        name for heading, name in claims.covariates.items() if heading in sales.source.covariates
-    ]
-    own = claims.frame.select(
-        "row", *claims.headings, *(col(name).alias(claim_covariate(name)) for name in shared)
-    )
-    return own.join(engine.lift(days), on="sale_date", how="left")
+        filled["end_date"] = col("end_date").fill_null(_NEVER)
+        window["end_date"] = ("end_date", "max")
+    units = sales.source.engine.assign(sales.frame, filled)
+    days = sales.source.engine.totals(units, ["sale_date"], window, KEPT & (col("units") > 0))
+    own = {name: name for name in ("row", *claims.headings)} | {
+        claim_covariate(name): name
+        for heading, name in claims.covariates.items()
+        if heading in sales.source.covariates
+    }
+    return engine.look_up(engine.pick(claims.frame, own), engine.lift(days), "sale_date")
+
+
+def _line_columns(claims: Source, terms: Terms, age_scale: float) -> dict[str, nw.Expr | float]:
+    has = claims.headings
+    columns: dict[str, nw.Expr | float] = {"leads": True}
+    if "claim_date" not in has:
+        date = col("sale_date") + col("age") * age_scale
+        columns["claim_date"] = date if terms.axis.kind == "number" else (date + 1e-9).floor()
+    if "usage" in has:
+        real = (col("usage") >= 0) & ~col("usage").is_in(_PLACEHOLDER_USAGE)
+        columns |= {"odometer": col("usage"), "usage": nw.when(real).then(col("usage"))}
+    if "cost" in has:
+        columns["total"] = col("cost")
+    return columns
 
 
 def _line_rules(claims: Source, terms: Terms, by_id: bool) -> list[Rule]:
@@ -199,34 +194,29 @@ def _line_rules(claims: Source, terms: Terms, by_id: bool) -> list[Rule]:
     return [*rules, (Reason.BEFORE_SALE, col("sale_date") > terms.as_of), unknown]
 
 
-def _gather_lines(frame: Frame, claims: Source, key: list[str]) -> Frame:
+def _gather_lines(frame: Frame, engine: Engine, repeats: Frame, owner: str) -> Frame:
     """Make one claim of the lines of one claim_id: first dates, highest usage, summed cost."""
-    has = claims.headings
-    frame = frame.with_columns(leads=nw.lit(True))
-    if "cost" in has:
-        frame = frame.with_columns(total=col("cost"))
-    if "claim_id" not in has or not claims.engine.has_repeats(claims.frame, "claim_id"):
-        return frame
-    frame = claims.engine.hold(frame)
     whole = {name: col(name).min() for name in ("row", "claim_date", "report_date")}
     whole |= {"usage": col("usage").max(), "total": col("total").sum()}
     whole = {name: rule for name, rule in whole.items() if name in frame.columns}
-    costed = {"costed": col("total").count()} if "cost" in has else {}
-    sums = (
-        frame.filter(KEPT & ~col("claim_id").is_null())
-        .group_by(*key, "reason")
-        .agg(**{f"whole_{name}": rule for name, rule in whole.items()}, **costed)
-    )
+    costed = {"costed": col("total").count()} if "total" in whole else {}
+    key = [owner, "claim_id"]
+    lines = engine.pick(frame, {name: name for name in (*key, *whole)}, KEPT)
+    lines = lines.join(repeats, on="claim_id", how="semi")
+    sums = lines.group_by(*key).agg(**{f"whole_{n}": rule for n, rule in whole.items()}, **costed)
     if costed:
         sums = sums.with_columns(whole_total=nw.when(col("costed") > 0).then(col("whole_total")))
-    return (
-        frame.join(sums, on=[*key, "reason"], how="left")
-        .with_columns(
-            leads=col("whole_row").is_null() | (col("whole_row") == col("row")),
-            **{name: nw.coalesce(f"whole_{name}", name) for name in whole if name != "row"},
-        )
-        .drop(*(f"whole_{name}" for name in whole), *costed)
+    sums = (
+        lines.select("row", *key).join(sums, on=key).select("row", *(f"whole_{n}" for n in whole))
     )
+    gathered = engine.assign(
+        engine.look_up(frame, sums, "row"),
+        {
+            "leads": col("whole_row").is_null() | (col("whole_row") == col("row")),
+            **{name: nw.coalesce(f"whole_{name}", name) for name in whole if name != "row"},
+        },
+    )
+    return engine.pick(gathered, {name: name for name in frame.columns})
 
 
 def _unit_rules(frame: Frame) -> list[Rule]:
@@ -241,28 +231,29 @@ def _unit_rules(frame: Frame) -> list[Rule]:
     return rules
 
 
-def _judge_cover(frame: Frame, claims: Source, terms: Terms, by_id: bool) -> Frame:
+def _judge_cover(frame: Frame, claims: Source, sales: Screened, terms: Terms, by_id: bool) -> Frame:
     warranty, engine = terms.warranty, claims.engine
+    ends = partial(warranty.ends, axis=terms.axis)
     rules: list[Rule] = []
-    if warranty.length_in_days is not None and (by_id or not warranty.renewing):
-        frame = frame.with_columns(cover=nw.when(KEPT).then(col("sale_date")))
-        chain = {"order_by": ["claim_date", "row"]}
-        if warranty.renewing:
-            frame = frame.with_columns(chain=nw.when(KEPT).then(col("unit")).otherwise(-1))
-            previous = col("claim_date").shift(1).over("chain", **chain)
-            frame = frame.with_columns(previous=previous).with_columns(
-                cover=nw.when(KEPT).then(nw.coalesce("previous", "cover"))
-            )
-        frame = recode(
-            engine.hold(frame), engine, "cover", "cover", lambda t: warranty.ends(t, terms.axis)
-        )
-        lapsed = nw.when(col("claim_date") >= col("cover")).then(1).otherwise(0)
-        frame = frame.with_columns(cover=lapsed.cast(nw.Int8))
-        if warranty.renewing:
-            frame = frame.with_columns(cover=col("cover").cum_max().over("chain", **chain))
-        rules.append((Reason.PAST_COVER, col("cover") == 1))
+    if warranty.renewing and by_id:
+        frame = _follow_renewals(frame, engine, ends)
+        rules.append((Reason.PAST_COVER, col("lapsed") == 1))
+    elif warranty.length_in_days is not None and not warranty.renewing:
+        sold = sales.sale_dates if by_id else None  # totals may be spread over other days
+        frame = engine.recode(frame, "sale_date", "cover", ends, among=sold)
+        rules.append((Reason.PAST_COVER, col("claim_date") >= col("cover")))
     if warranty.usage is not None and "usage" in claims.headings and not warranty.renewing:
         rules.append((Reason.PAST_USAGE_LIMIT, col("usage") > warranty.usage))
-    if rules:
-        frame = frame.with_columns(reason=_first_reason(rules, col("reason")))
-    return frame.drop("cover", "chain", "previous", strict=False)
+    return engine.first_true(frame, "reason", rules) if rules else frame
+
+
+def _follow_renewals(frame: Frame, engine: Engine, ends: Recoding) -> Frame:
+    """Mark as `lapsed` each unit's claims from the first that came after its cover ran out."""
+    frame, order = engine.hold(frame), ["claim_date", "row"]
+    chain = engine.pick(frame, {name: name for name in ("unit", "sale_date", *order)}, KEPT)
+    chain = chain.with_columns(previous=col("claim_date").shift(1).over("unit", order_by=order))
+    chain = engine.hold(chain.with_columns(cover=nw.coalesce("previous", "sale_date")))
+    chain = engine.recode(chain, "cover", "cover", ends)
+    chain = chain.with_columns(lapsed=(col("claim_date") >= col("cover")).cast(nw.Int8))
+    chain = chain.with_columns(col("lapsed").cum_max().over("unit", order_by=order))
+    return engine.look_up(frame, chain.select("row", "lapsed"), "row")

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
-import narwhals as nw
 import pandas as pd
 
+from warrantyglm.data.engine import Engine, Frame
 from warrantyglm.numerics.arrays import IntArray
 
-Frame = Any  # a narwhals DataFrame or LazyFrame; the code that takes one must suit both
 TableName = Literal["sales", "claims"]
 # "day" columns hold days since 1970-01-01, "month" columns the same for the first of the month,
 # and "number" columns the user's own numbers.
@@ -32,28 +31,6 @@ ROLES: Mapping[TableName, tuple[str, ...]] = {
     ),
 }
 TIME_ROLES = ("sale_date", "production_date", "entry_date", "end_date", "claim_date", "report_date")
-
-
-class Engine:
-    """Where rows are kept and counted. This one is pandas; subclasses run out of memory."""
-
-    name = "pandas"
-
-    def lift(self, table: pd.DataFrame) -> Frame:
-        """Put a small table beside the data, to be joined to them."""
-        return nw.from_native(table)
-
-    def hold(self, frame: Frame) -> Frame:
-        """Compute a frame once, because several queries will read it."""
-        return frame
-
-    def fetch(self, frame: Frame) -> pd.DataFrame:
-        """Bring a frame back."""
-        return frame.to_native().reset_index(drop=True)
-
-    def has_repeats(self, frame: Frame, column: str) -> bool:
-        """Whether any value, other than null, stands twice in a column."""
-        return not pd.Index(frame.to_native()[column].dropna()).is_unique
 
 
 @dataclass(frozen=True, eq=False)

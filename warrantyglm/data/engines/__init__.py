@@ -1,0 +1,1 @@
+"""Engines that validate, join and count where the data are."""
