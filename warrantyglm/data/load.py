@@ -12,9 +12,9 @@ from warrantyglm.data.reading import (
     ReadOptions,
     match_ids,
     parse_as_of,
-    read_source,
-    read_unit_table,
+    read_tables,
 )
+from warrantyglm.data.reading.doubts import unknown_ages
 from warrantyglm.data.source import Source
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.errors import DataError, DataWarning, OptionError, check_option, warn
@@ -53,7 +53,8 @@ def load(
     `time_unit` says what plain numbers count, whether they are dates or ages. `sales_period` says
     that each sales row is a whole period's total, to be spread over its days. `undated` says what
     units without a sale date are: `"unsold"` stock, or sold on an `"unknown"` day. The remaining
-    options settle files that are ambiguous; an error names the one that is needed.
+    options settle files that are ambiguous; an error names the one that is needed, and
+    docs/files.md lists them all.
     """
     for name, value, allowed in (
         ("time_unit", time_unit, PeriodName),
@@ -77,15 +78,7 @@ def load(
         sheet=sales_sheet,
         numeric_time=numeric,
     )
-    if claims is None:
-        tables = read_unit_table(
-            sales, {**(sales_columns or {}), **(claims_columns or {})}, options
-        )
-    else:
-        tables = (
-            read_source(sales, "sales", sales_columns, options),
-            read_source(claims, "claims", claims_columns, replace(options, sheet=claims_sheet)),
-        )
+    tables = read_tables(sales, claims, sales_columns, claims_columns, options, claims_sheet)
     inputs = Inputs(*tables, warranty or Warranty(), numeric, time_unit, sales_period)
     return from_inputs(inputs, as_of, undated=undated)
 
@@ -163,6 +156,10 @@ def _date_cautions(data: WarrantyData) -> list[str]:
             f"{claims.where('age')} does not name its unit, so ages are taken as "
             f"{data.axis.unit}s. Pass time_unit= to say what they count."
         )
+    if data.axis.kind == "day" and not inputs.sales_period:
+        sold = data._sales.kept_tally
+        if heap := unknown_ages(inputs.sales, sold, data.axis.format(sold["sale_date"].min())):
+            cautions.append(heap)
     if data.last_share < 1:
         month = data.axis.format(data.terms.as_of)
         if claims.kinds.get("claim_date") == "month" and data.as_of.day == 1:

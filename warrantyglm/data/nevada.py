@@ -1,5 +1,6 @@
 """Nevada charts, in and out: units by sale period beside their returns by month or by age."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -8,20 +9,30 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.axis import PeriodName
+from warrantyglm.data.axis import PeriodName, month_of
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.inputs import Inputs
 from warrantyglm.data.load import from_inputs
 from warrantyglm.data.reading.cells import BadValue
-from warrantyglm.data.reading.chart import find_chart
-from warrantyglm.data.reading.chart_periods import line_up, read_label
+from warrantyglm.data.reading.chart import find_chart, holds_chart, is_chart
+from warrantyglm.data.reading.chart_periods import read_label
+from warrantyglm.data.reading.dates import parse_as_of
 from warrantyglm.data.reading.opening import open_input
 from warrantyglm.data.reading.options import ReadOptions
 from warrantyglm.data.reading.raw import tidy
 from warrantyglm.data.reading.triangle import Blanks, Layout, Triangle
 from warrantyglm.data.warranty import Warranty
-from warrantyglm.errors import DataError, DataWarning, OptionError, check_option, warn
+from warrantyglm.errors import (
+    DataError,
+    DataWarning,
+    OptionError,
+    WarrantyError,
+    check_option,
+    warn,
+)
 from warrantyglm.numerics.arrays import IntArray
+
+_LARGEST_CHART = 10_000_000  # bytes
 
 
 def read_nevada(
@@ -62,11 +73,13 @@ def read_nevada(
         dayfirst=dayfirst, decimal=decimal, encoding=encoding, delimiter=delimiter, sheet=sheet
     )
     opened = open_input(chart, "chart")
-    rows, clues = opened.grid(options, _is_chart)
+    rows, clues = opened.grid(options, is_chart)
     found = find_chart(rows, opened.name)
     try:
         cells = Triangle.of(found, layout, time_unit, year, options, clues)
-        cells = cells.until(_last_period(cells, as_of, year, options))
+        if year := _calendar_year(cells, as_of, options):
+            cells = Triangle.of(found, layout, time_unit, year, options, clues)
+        cells = cells.until(_last_period(cells, as_of, options))
         if cumulative is None:
             cells, cumulative = cells.guess_cumulative()
         cells = cells.with_blanks(blanks, cumulative).incremental(cumulative)
@@ -74,7 +87,7 @@ def read_nevada(
         raise DataError(f"{opened.name}: {error}") from None
     notes = [warn(f"{opened.name}: {caution}", DataWarning) for caution in cells.cautions]
     sales, claims = cells.sources(opened.name, options)
-    line, notes = cells.line, [*notes, *filter(None, [cells.line.note])]
+    line, notes = cells.line, [*notes, *filter(None, [cells.line.note]), *cells.notes]
     inputs = Inputs(
         replace(sales, path=opened.path, notes=tuple(notes)),
         replace(claims, path=opened.path),
@@ -83,7 +96,28 @@ def read_nevada(
         time_unit=line.unit,
         yearless=line.yearless,
     )
-    return from_inputs(inputs, np.datetime64(cells.last, "M") if line.dated else cells.last)
+    if not line.dated:
+        return from_inputs(inputs, cells.last)
+    if _is_date(as_of):
+        return from_inputs(inputs, np.datetime64(_last_day(as_of, options), "D"))
+    return from_inputs(inputs, np.datetime64(cells.last, "M"))
+
+
+def is_nevada(
+    source: Any,
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+) -> bool:
+    """Whether an input is for `read_nevada` and not `load`. An unreadable one is for `load`."""
+    if isinstance(source, str | os.PathLike) and _size(source) > _LARGEST_CHART:
+        return False
+    try:
+        options = ReadOptions(sheet=sheet, encoding=encoding, delimiter=delimiter)
+        return holds_chart(open_input(source, "chart"), options)
+    except WarrantyError:
+        return False
 
 
 def nevada_chart(
@@ -108,6 +142,8 @@ def nevada_chart(
     wide = wide.cumsum(axis=1) if cumulative else wide
     units = cells.groupby(keys, observed=True, dropna=False)["units"].first().reindex(wide.index)
     side = units.convert_dtypes().reset_index()
+    if cumulative:  # so that neither a person nor `read_nevada` takes them for increments
+        side = side.rename(columns={"units": "units (returns are cumulative)"})
     name = labels or (lambda indices: [str(index) for index in indices])
     side["sale"] = name(side["sale"].to_numpy())
     if layout == "age":
@@ -118,24 +154,47 @@ def nevada_chart(
     return pd.concat([side, wide], axis=1)
 
 
-def _is_chart(rows: list[list[Any]]) -> bool:
-    try:
-        return bool(find_chart(rows, ""))
-    except DataError:
-        return False
+def _size(path: "str | os.PathLike[str]") -> float:
+    """The bytes in a file. A folder of Parquet files or a pipe is no place to look for a chart."""
+    path = os.path.expanduser(path)
+    return os.path.getsize(path) if os.path.isfile(path) else np.inf
 
 
-def _last_period(cells: Triangle, as_of: Any, year: int | None, options: ReadOptions) -> int:
+def _calendar_year(cells: Triangle, as_of: Any, options: ReadOptions) -> int | None:
+    """The year of the first sale in a chart without years, if a dated `as_of` gives it away."""
+    if not (cells.line.yearless and _is_date(as_of)):
+        return None
+    month = int(month_of(_last_day(as_of, options)))
+    # The chart's last entry falls in the twelve months that end with as_of.
+    return int(cells.line.sales.min()) // 12 + (month - cells.last_entry()) // 12 + 1970
+
+
+def _is_date(as_of: Any) -> bool:
+    label = read_label(tidy(as_of))
+    return label is not None and label.form == "date"
+
+
+def _last_day(as_of: Any, options: ReadOptions) -> int:
+    return int(parse_as_of(tidy(as_of), options)[0])
+
+
+def _last_period(cells: Triangle, as_of: Any, options: ReadOptions) -> int:
     if as_of is None:
         return cells.last_entry()
-    chart, line = cells.chart, cells.line
-    label = read_label(tidy(as_of))
+    line, label = cells.line, read_label(tidy(as_of))
     if label and line.dated and label.form == "name":
-        latest = int(line.sales.max())
-        return latest + (label.value - 1 - latest) % 12
-    if label and line.dated and label.form == "date" and not line.yearless:
-        return int(line_up([label], [], np.zeros(1, int), "month", year, options).sales[0])
+        entry = cells.last_entry()
+        return entry - (entry - label.value + 1) % 12
+    if line.dated and _is_date(as_of):
+        day = _last_day(as_of, options)
+        month = int(month_of(day))
+        if month_of(day + 1) == month and (cells.seen & (cells.time > month)).any():
+            raise OptionError(
+                f"as_of={as_of!r} falls inside a month whose returns the chart gives only in full. "
+                f'Give a whole month, as in as_of="{np.datetime64(month, "M")}".'
+            )
+        return month
     if label and not line.dated and label.form == "number":
         return label.value
-    form = f'a month, written like "{chart.sales[-1].text}"' if line.dated else "a period's number"
+    form = 'a month, such as "2024-05"' if line.dated else "a period's number"
     raise OptionError(f"as_of={as_of!r} must be {form}. {line.note}".strip())

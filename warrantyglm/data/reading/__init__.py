@@ -7,7 +7,7 @@ from warrantyglm.data.reading.labels import clean_labels
 from warrantyglm.data.reading.numbers import parse_numbers
 from warrantyglm.data.reading.options import ReadOptions
 from warrantyglm.data.reading.roles import find_roles
-from warrantyglm.data.reading.unit_table import read_unit_table
+from warrantyglm.data.reading.tables import read_tables
 
 __all__ = [
     "ReadOptions",
@@ -19,5 +19,5 @@ __all__ = [
     "parse_numbers",
     "parse_times",
     "read_source",
-    "read_unit_table",
+    "read_tables",
 ]

@@ -67,10 +67,11 @@ def full_year(digits: str) -> int:
 def take_apart(text: str) -> Written | None:
     """The fields of a date that has no time of day, or None if it is not a date."""
     text = plain(text)
-    if number := re.fullmatch(r"(\d{1,14})(\.\d+)?", text, re.ASCII):
+    if number := re.fullmatch(r"(\d{1,14})([.,]\d+)?", text, re.ASCII):
         fraction = number[2] or ""
-        if not (len(number[1]) in (2, 4) and len(fraction) in (3, 5) and int(fraction[1:])):
-            return _from_number(int(number[1]), whole=not fraction.strip(".0"))
+        month = re.fullmatch(r"\d\d?\.[12]\d{3}|\d{4}\.(?!00)\d\d", text)  # 03.2024, 2024.03
+        if not month:
+            return _from_number(int(number[1]), whole=not fraction.strip(".,0"))
     text = _FILLER.sub(" ", text)
     if re.search(r"[^a-z0-9 ,./'’\-–]|\d{5}", text) or text.startswith("-"):
         return None

@@ -118,12 +118,16 @@ def fold(text: pa.Array) -> pa.Array:
     """What is left of each text when case, spaces and the Unicode form are set aside."""
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.utf8_normalize(text, "NFKD")
+    elif not pc.any(pc.match_substring_regex(text, r"\s")).as_py():
+        return pc.ascii_lower(text)
     return pc.replace_substring_regex(pc.utf8_lower(text), r"[\s\p{Z}\p{Cf}]+", "")
 
 
 def to_arrow(values: pd.Series | pd.Index) -> pa.Array:
     """Text or whole numbers as one Arrow array of text."""
-    array = pa.array(values.array, from_pandas=True)
+    array = pa.array(
+        values.to_numpy() if values.dtype == object else values.array, from_pandas=True
+    )
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
     return array.cast(pa.large_string())
 

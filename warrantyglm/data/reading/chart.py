@@ -1,6 +1,7 @@
 """Finding the parts of a Nevada chart in a grid of cells, whichever way round it lies."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,14 @@ import pandas as pd
 from warrantyglm.data.reading.cells import MISSING
 from warrantyglm.data.reading.chart_periods import Label, read_label
 from warrantyglm.data.reading.headings import fits, key
+from warrantyglm.data.reading.opening import Opened
+from warrantyglm.data.reading.options import ReadOptions
 from warrantyglm.data.reading.raw import HEAD, TOTAL, tidy
-from warrantyglm.errors import DataError
+from warrantyglm.data.reading.roles import survey
+from warrantyglm.data.reading.workbook import Workbook
+from warrantyglm.errors import DataError, WarrantyError, WarrantyWarning
 
+_MOST_ROWS = 20_000  # a longer input is not searched for a chart unless it is said to be one
 _SUMMARY = re.compile(rf"{TOTAL}|.*%.*|.*\b(?:rate|average|mean)\b.*")
 _NUMBER = re.compile(r"-?\d[\d.,'\s]*")
 _QUANTITY = re.compile("quantit|qty|units|shipments|volume")
@@ -20,7 +26,7 @@ _QUANTITY = re.compile("quantit|qty|units|shipments|volume")
 
 @dataclass(frozen=True)
 class Chart:
-    """A row for each batch of units, and a column for each period of returns. Cells are unparsed."""
+    """A row for each batch of units and a column for each period of returns, as written."""
 
     sales: list[Label]
     returns: list[Label]
@@ -47,10 +53,42 @@ def find_chart(rows: list[list[Any]], name: str) -> Chart:
                 return found
             near_miss = near_miss or found
     raise DataError(
-        f"{name} is not laid out as a Nevada chart{near_miss}. A chart has a column of sale periods, "
-        "a column of units sold, and then a column for each month or age of return, each under its "
-        "heading. For a list of claims use wg.load."
+        f"{name} is not laid out as a Nevada chart{near_miss}. A chart has a column of sale "
+        "periods, a column of units sold, and then a column for each month or age of return, each "
+        "under its heading. For a list of claims use wg.load."
     )
+
+
+def is_chart(rows: list[list[Any]]) -> bool:
+    """Whether a grid is laid out as a chart."""
+    try:
+        return bool(find_chart(rows, ""))
+    except DataError:
+        return False
+
+
+def holds_chart(opened: Opened, options: ReadOptions) -> bool:
+    """Whether an input, or one of its sheets, is a chart and not a list of units or claims."""
+    content = opened.content
+    if isinstance(content, Workbook) and options.sheet is None:
+        heads = content.heads.values()
+        return not any(map(_lists_claims, heads)) and any(map(is_chart, heads))
+    if isinstance(content, bytes) and content.count(b"\n") > _MOST_ROWS:
+        return False
+    if isinstance(content, pd.DataFrame) and len(content) > _MOST_ROWS:
+        return False
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", WarrantyWarning)
+            rows = opened.grid(options, is_chart)[0]
+    except WarrantyError:
+        return False
+    return not _lists_claims(rows) and is_chart(rows)
+
+
+def _lists_claims(rows: list[list[Any]]) -> bool:
+    head = ([tidy(cell) for cell in row] for row in rows[:HEAD])
+    return any({"unit_id", "claim_date"} <= survey(row, "claims", None).keys() for row in head)
 
 
 def _chart_under(cells: np.ndarray, text: np.ndarray, top: int) -> Chart | str:
@@ -119,8 +157,7 @@ def _quantity_column(text: np.ndarray, headings: list[str]) -> int | None:
     numeric = [
         j
         for j in range(text.shape[1])
-        if any(text[:, j])
-        and all(_NUMBER.fullmatch(w) or w.lower() in MISSING for w in text[:, j])
+        if any(text[:, j]) and all(_NUMBER.fullmatch(w) or w.lower() in MISSING for w in text[:, j])
     ]
     named = [
         j

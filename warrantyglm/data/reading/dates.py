@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from warrantyglm.data.axis import first_day, month_of
 from warrantyglm.data.reading.calendar import MONTH_NAMES, Written, day_number, take_apart
 from warrantyglm.data.reading.cells import (
     MISSING,
@@ -50,7 +51,18 @@ def parse_times(column: pd.Series, options: ReadOptions, clues: Clues = Clues())
         times = Times(_from_timestamps(column, options.timezone), "day")
     else:
         times = _from_cells(column, options, clues)
+    if options.time_unit == "month" and times.kind == "day" and month_starts(times.values):
+        times = times._replace(kind="month")
     return times._replace(kind=None) if np.isnan(times.values).all() else times
+
+
+def month_starts(days: FloatArray) -> int:
+    """The number of distinct days if each is the first of its month, and otherwise 0."""
+    for part in (days[:50], days):
+        known = np.unique(part[~np.isnan(part)])
+        if (first_day(month_of(known)) != known).any():
+            return 0
+    return len(known)
 
 
 def day_order(column: pd.Series) -> bool | None:
@@ -289,7 +301,7 @@ def _check_year_is_last(cells: Cells, either: dict[int, Written]) -> None:
     dates = either.values()
     if all(d.short and day_number(2000 + d.month, d.day, d.year % 100) for d in dates):
         first, last = [d.month for d in dates], [d.year for d in dates]
-        if min(first) > 12 and np.ptp(first) <= np.ptp(last):
+        if max(first) > 12 and np.ptp(first) <= np.ptp(last):
             raise cells.refuse(
                 next(iter(either)),
                 "could have its year first or last. Pass dayfirst=True, or a date_format= such "

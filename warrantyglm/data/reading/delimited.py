@@ -13,7 +13,7 @@ from pyarrow import csv as arrow_csv
 
 from warrantyglm.data.reading.encoding import decode
 from warrantyglm.data.reading.options import ReadOptions
-from warrantyglm.data.reading.raw import HEAD, FindHeader, RawTable, from_grid
+from warrantyglm.data.reading.raw import HEAD, FindHeader, RawTable, empty, from_grid
 from warrantyglm.errors import DataError, DataWarning, warn
 
 _DELIMITERS = ("\t", ";", "|", ",")  # on a tie a comma loses, as it may be a decimal mark
@@ -26,7 +26,7 @@ def read_delimited(data: bytes, name: str, options: ReadOptions, find: FindHeade
     reader = _reader(text[:_SAMPLE], delimiter)
     head = [(row, reader.line_num) for row in islice(reader, HEAD)]
     if not any(cell.strip() for row, _ in head for cell in row):
-        raise DataError(f"{name} is empty.")
+        raise empty(name)
     at = find([row for row, _ in head])
     header, lines = head[at]
     rest = "".join(text.split("\n", lines)[lines:])
@@ -111,7 +111,8 @@ def _irregular_rows(
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """The cells of rows that may be short or run over several lines. `first` numbers the first."""
     rows: list[list[str]] = []
-    short, cautions = [], []
+    short, long, cautions = [], [], []
+    full = 0
     try:
         for number, row in enumerate(_reader(text, delimiter), first):
             if _swallowed_rows(row, delimiter, width):
@@ -124,12 +125,22 @@ def _irregular_rows(
                 )
             if 1 < len(row) < width:
                 short.append(number)
+            elif len(row) > width and row[width - 1].strip():
+                long.append(number)
+            full += len(row) == width and any(row)
             rows.append(row[:width] + [""] * (width - len(row)))
     except csv.Error:  # a cell of more than 128 kB
         raise DataError(_stray_quote(name, first + len(rows))) from None
     if cautions and not _is_well_formed(text, delimiter):
         raise DataError(cautions[0])
     notes = [warn(caution, DataWarning) for caution in cautions[:1]]
+    if long and full:
+        caution = (
+            f"{name}: {len(long):,} of the rows, first row {long[0]}, have more cells than the "
+            f"others. If a value there contains {delimiter!r}, the cells after it are in the wrong "
+            "columns: put quotes round it."
+        )
+        notes.append(warn(caution, DataWarning))
     if short:
         notes.append(
             f"{name}: {len(short):,} of the rows, first row {short[0]}, have fewer cells than "

@@ -1,11 +1,12 @@
 """Checks on tables that read without fault and could still give wrong numbers."""
 
+import re
 from collections.abc import Mapping
 
-import numpy as np
 import pandas as pd
 
 from warrantyglm.data.reading.cells import MISSING, distinct, plain
+from warrantyglm.data.reading.dates import month_starts
 from warrantyglm.data.reading.headings import Fit, fits, key, named_currency
 from warrantyglm.data.reading.numbers import CURRENCIES
 from warrantyglm.data.reading.raw import RawTable
@@ -28,27 +29,78 @@ def check_currency(raw: RawTable, roles: Mapping[str, str]) -> None:
     if len(named := {CURRENCIES.get(plain(text), text.upper()) for text in written}) > 1:
         raise DataError(
             f'{opening} {" and ".join(sorted(named)[:5])}, says column "{roles["currency"]}". '
-            'Convert them to one currency. If that is done, pass claims_columns={"currency": None}; '
-            'to do without costs, {"cost": None}.'
+            "Convert them to one currency. If that is done, pass "
+            'claims_columns={"currency": None}; to do without costs, {"cost": None}.'
         )
 
 
 def doubts(source: Source, table: TableName, given: Columns) -> tuple[str, ...]:
-    """Notes on roles that were guessed or passed over. Those that put counts in doubt also warn."""
+    """Notes on roles that were guessed or passed over. Those that risk wrong numbers warn too."""
+    guessed = {role: heading for role, heading in source.headings.items() if role not in given}
     notes = [
         f'{source.where(role)} is taken as the {role}. Pass {table}_columns={{"{role}": ...}} to '
         "confirm it or name another."
-        for role, heading in source.headings.items()
-        if role not in given and fits(heading, table).get(role) == Fit.VAGUE
+        for role, heading in guessed.items()
+        if fits(heading, table).get(role) == Fit.VAGUE
     ]
     for heading in source.covariates:
         for role, fit in fits(heading, table).items():
-            if fit > Fit.VAGUE and role in source.headings and role not in given:
+            if fit > Fit.VAGUE and role in guessed:
                 notes.append(f'{source.where(role)} is taken as the {role}, and not "{heading}".')
-    count = "units" if table == "sales" else "claims"
-    if count not in given and (caution := _doubtful_count(source, table, count)):
-        notes.append(warn(caution, DataWarning))
-    return tuple(notes)
+    cautions = [_months_as_days(source, table)]
+    if "claim_date" in guessed and "report_date" in fits(guessed["claim_date"], table):
+        cautions.append(
+            f"{source.where('claim_date')} is the claims' only date, so ages are ages at report "
+            "and the reporting delay cannot be allowed for. Pass "
+            f'claims_columns={{"claim_date": "{guessed["claim_date"]}"}} to confirm.'
+        )
+    if (count := "units" if table == "sales" else "claims") not in given:
+        cautions.append(_doubtful_count(source, table, count))
+    if table == "sales" and "sale_date" not in given:
+        cautions.append(_claims_as_sales(source))
+    return (*notes, *(warn(caution, DataWarning) for caution in cautions if caution))
+
+
+def unknown_ages(sales: Source, sold: pd.DataFrame, first_day: str) -> str | None:
+    """A heap of units on the first day is what a record that began after the sales looks like.
+
+    `sold` has the `units` of each `sale_date`.
+    """
+    units = sold.sort_values("sale_date")["units"].to_numpy()
+    if "entry_date" in sales.headings or len(units) < 20:
+        return None
+    if units[0] < max(0.1 * units.sum(), 3 * units[1:].max(), 20):
+        return None
+    return (
+        f"{sales.where('sale_date')}: {units[0]:,.0f} units ({units[0] / units.sum():.0%}) have "
+        f"the earliest date, {first_day}. If that is only when records began, they are older than "
+        "they seem and rates by age are wrong. Leave them out, or give their true sale dates and "
+        'name the first day observed with sales_columns={"entry_date": HEADING}.'
+    )
+
+
+def _months_as_days(source: Source, table: TableName) -> str | None:
+    """Spreadsheets and pandas turn a month into its first day."""
+    if table == "sales" or source.kinds.get("claim_date") != "day":
+        return None
+    if month_starts(source.frame.to_native()["claim_date"].to_numpy()) < 4:
+        return None
+    return (
+        f"{source.where('claim_date')}: every date is the first of a month, and is read as that "
+        'day. If they stand for whole months, pass time_unit="month".'
+    )
+
+
+def _claims_as_sales(sales: Source) -> str | None:
+    for heading, name in sales.covariates.items():
+        roles = fits(heading, "claims")
+        of_claims = max(roles.get("claim_date", 0), roles.get("claim_id", 0)) > Fit.VAGUE
+        if of_claims and len(column := sales.frame.to_native()[name]) and not column.hasnans:
+            return (
+                f'{sales.name} is given as the sales, but every row has a "{heading}". If it lists '
+                "claims, the units that never failed are missing, or the two tables are swapped."
+            )
+    return None
 
 
 def _doubtful_count(source: Source, table: TableName, role: str) -> str | None:
@@ -64,10 +116,19 @@ def _doubtful_count(source: Source, table: TableName, role: str) -> str | None:
                 f'{{"{role}": None}} if each row is one.'
             )
         return None
-    counts = [h for h, name in source.covariates.items() if _could_count(frame[name])]
-    named = [heading for heading in counts if role in fits(heading, table)]
-    if counts and not named and _one_row_a_cell(source, frame):
-        named = [heading for heading in counts if "year" not in key(heading)]
+    named = [
+        heading
+        for heading, name in source.covariates.items()
+        if role in fits(heading, table) and _whole(frame[name]) and (frame[name] != 1).any()
+    ]
+    if not named and _could_be_totals(source, frame):
+        named = [
+            heading
+            for heading, name in source.covariates.items()
+            if _whole(counts := frame[name]) and counts.min() >= 0 and counts.max() > 1
+            if "year" not in key(heading)
+            and not re.fullmatch(r"column\d+|unnamed\d+", key(heading))
+        ]
     if not named:
         return None
     return (
@@ -76,18 +137,14 @@ def _doubtful_count(source: Source, table: TableName, role: str) -> str | None:
     )
 
 
-def _could_count(values: pd.Series) -> bool:
-    if values.dtype.kind not in "if" or values.empty:
-        return False
-    numbers = values.to_numpy()
-    whole = values.dtype.kind == "i" or not (numbers > np.floor(numbers)).any()
-    return whole and bool((numbers > 1).any()) and not (numbers < 0).any()
+def _whole(values: pd.Series) -> bool:
+    return values.dtype.kind in "if" and not (values % 1 > 0).any()
 
 
-def _one_row_a_cell(source: Source, frame: pd.DataFrame) -> bool:
+def _could_be_totals(source: Source, frame: pd.DataFrame) -> bool:
     """Whether a table without ids has the look of totals: no two rows share dates and labels."""
     if {"unit_id", "claim_id"} & source.headings.keys() or not 2 <= len(frame) <= 100_000:
         return False
     labels = [name for name in source.covariates.values() if frame[name].dtype.kind not in "if"]
     times = [role for role in ("sale_date", "claim_date", "age") if role in source.headings]
-    return not frame.duplicated(times + labels).any()
+    return len(labels) < len(source.covariates) and not frame.duplicated(times + labels).any()

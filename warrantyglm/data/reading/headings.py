@@ -28,7 +28,8 @@ _SALE = _dates(
     "retail install installation installed commissioning activation"
 ) + (
     " wsd isd soldon soldat inservice warrantystart installedon firstregistration "
-    "servicestartdate verkaufsdatum kaufdatum erstzulassung datedevente fechadeventa"
+    "servicestartdate warrantydate putinservice "
+    "verkaufsdatum kaufdatum erstzulassung datedevente fechadeventa"
 )
 _SHIPPED = _dates("ship shipped shipping shipment delivery delivered dispatch")
 _BUILT = (
@@ -38,7 +39,8 @@ _BUILT = (
 _UNIT = (
     "vin vinno vinnumber serial serialno serialnr serialnum serialnumber sn unitno unitnumber "
     "unitserial vehicleid deviceid machineid assetid equipmentid chassis chassisno chassisnumber "
-    "imei seriennummer fahrgestellnummer numerodeserie"
+    "vehicleidentificationnumber productserial productserialno productserialnumber serialid "
+    "unitserialno unitserialnumber imei seriennummer fahrgestellnummer numerodeserie"
 )
 
 # role: (usual headings, vague headings), each as `key` leaves it
@@ -70,7 +72,7 @@ _HEADINGS: dict[TableName, dict[str, tuple[str, str]]] = {
                 "return returned ro rma"
             )
             + " firstfail firstfailure failedon failedat repairedon repairedat roopendate "
-            "repairorderdate reparaturdatum schadensdatum ausfalldatum",
+            "repairorderdate claimedon returnedon reparaturdatum schadensdatum ausfalldatum",
             "date month period servicedate datum",
         ),
         "age": (
@@ -96,12 +98,14 @@ _HEADINGS: dict[TableName, dict[str, tuple[str, str]]] = {
         ),
         "cost": (
             "claimcost totalcost repaircost warrantycost costs claimamount amountpaid paidamount "
-            "totalpaid totalamount kosten",
+            "totalpaid totalamount totalclaimcost totalclaimamount totalrepaircost "
+            "claimvalue kosten",
             "amount paid betrag",
         ),
         "usage": (
             "odometer odo odomiles odokm odometerreading odometermiles odometerkm mileage "
-            "mileagekm operatinghours enginehours hourmeter kilometerstand laufleistung",
+            "mileagekm mileageatrepair mileageatfailure odometeratrepair "
+            "operatinghours enginehours hourmeter kilometerstand laufleistung",
             "miles km kilometers kilometres",
         ),
         "type": ("claimtype failuremode failuretype failurecode faultcode defectcode", ""),
@@ -140,6 +144,13 @@ def fits(heading: str, table: TableName) -> dict[str, Fit]:
         if fit := known.get(whole) or min(known.get(stem, 0), Fit.USUAL):
             found[role] = Fit(fit)
     return found
+
+
+def dated(heading: str) -> bool:
+    """Whether a heading, recognised or not, seems to be that of a date."""
+    words = re.findall(r"[a-z]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)))
+    pattern = r"(?!update$).*(?:date|datum|dt)|date.*|dt|day|month|time|timestamp|on|at|when|fecha"
+    return any(re.fullmatch(pattern, word) for word in words)
 
 
 def named_currency(heading: str) -> str | None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from pandas.api.types import infer_dtype
 
 from warrantyglm.data.reading.cells import (
     MISSING,
@@ -44,18 +45,27 @@ def clean_ids(column: pd.Series) -> Ids:
             raise BadValue(f'"{values[rounded.argmax()]}" {_ROUNDED}', int(rounded.argmax()))
         if (values == np.floor(values)).all():
             return _integers(values.astype(np.int64), missing)
-    if isinstance(column.dtype, pd.StringDtype) or column.dtype == pd.ArrowDtype(pa.string()):
+    if infer_dtype(column) == "string":
         # Ids are mostly distinct, so finding the distinct ones would only cost time.
-        text = pc.utf8_trim(to_arrow(column).fill_null(""), PADDING)
-        cells = Cells(np.arange(len(text)), text, np.zeros(len(text), bool))
-    else:
-        cells = distinct(column)
+        return _from_text(pc.utf8_trim(to_arrow(column).fill_null(""), PADDING), None)
+    cells = distinct(column)
+    return _from_text(cells.text, cells.codes)
+
+
+def _from_text(text: pa.Array, codes: np.ndarray | None) -> Ids:
+    """The ids `text[codes]`, or all of `text`."""
+    cells = Cells(np.arange(len(text)) if codes is None else codes, text, np.zeros(len(text), bool))
     text = pc.if_else(cells.among(MISSING), None, _unwrap(cells))
-    rows = pa.array(cells.codes, mask=cells.codes < 0)
-    if pc.all(pc.match_substring_regex(text, _INTEGER), min_count=0).as_py():
-        numbers = text.cast(pa.int64()).take(rows)
+    if codes is not None:
+        text = text.take(pa.array(codes, mask=codes < 0))
+    if all(_are_integers(part) for part in (text[:100], text)):
+        numbers = text.cast(pa.int64())
         return _integers(to_numpy(numbers.fill_null(0)), to_numpy(numbers.is_null()))
-    return _texts(text.take(rows))
+    return _texts(text)
+
+
+def _are_integers(text: pa.Array) -> bool:
+    return pc.all(pc.match_substring_regex(text, _INTEGER), min_count=0).as_py()
 
 
 def _unwrap(cells: Cells) -> pa.Array:
@@ -88,7 +98,7 @@ def _texts(text: pa.Array) -> Ids:
 
 
 def match_ids(sales: Source, claims: Source) -> tuple[Source, Source]:
-    """Give `unit_id` one type in both tables, and a claim's id the spelling its unit has in sales.
+    """Make `unit_id` an integer in both tables, the same for a claim as for its unit.
 
     An exact match always stands. Otherwise an id may match the one unit that differs from it only
     in case, spaces or separators of thousands, or in leading zeros that one whole table has lost.
@@ -99,11 +109,23 @@ def match_ids(sales: Source, claims: Source) -> tuple[Source, Source]:
             return sales, claims
         return _with_ids(sales, sold.astype("Int64")), _with_ids(claims, claimed.astype("Int64"))
     units, ids = to_arrow(sold), to_arrow(claimed)
-    ids, loose_notes = _match_loosely(units, ids, sales, claims)
-    ids, zero_notes = _match_without_zeros(units, ids, sales, claims)
-    return (
-        _with_ids(sales, _texts(units), _case_twins(units, sales)),
-        _with_ids(claims, _texts(ids), loose_notes + zero_notes),
+    coded = pa.concat_arrays([units, ids]).dictionary_encode()
+    names, own, codes = coded.dictionary, coded.indices[: len(units)], coded.indices[len(units) :]
+    # Names are numbered as they appear, so those that only the claims have come last.
+    known = 0 if own.null_count == len(own) else pc.max(own).as_py() + 1
+    units, lost = names[:known], names[known:]
+    spelled, notes = _match_loosely(units, ids, lost, sales, claims)
+    lost = lost.filter(pc.is_in(lost, spelled)) if notes else lost
+    spelled, zero_notes = _match_without_zeros(units, spelled, lost, sales, claims)
+    if not spelled.equals(ids):
+        codes = pc.index_in(spelled, names)
+    numbered = [
+        _integers(to_numpy(each.fill_null(0)).astype(np.int64), to_numpy(each.is_null()))
+        for each in (own, codes)
+    ]
+    return match_ids(
+        _with_ids(sales, numbered[0], _case_twins(units, sales)),
+        _with_ids(claims, numbered[1], notes + zero_notes),
     )
 
 
@@ -111,12 +133,6 @@ def _with_ids(source: Source, ids: Ids | pd.Series, notes: tuple[str, ...] = ())
     frame = source.frame.to_native().copy(deep=False)
     frame["unit_id"] = ids
     return replace(source, frame=nw.from_native(frame), notes=source.notes + notes)
-
-
-def _unmatched(ids: pa.Array, units: pa.Array) -> pa.Array:
-    ids = ids.drop_null().unique()
-    found = units.filter(pc.is_in(units, ids))  # hashes the claims, which are the fewer
-    return ids.filter(pc.invert(pc.is_in(ids, found)))
 
 
 def _pairs(
@@ -150,16 +166,14 @@ def _example(pairs: pd.DataFrame) -> str:
 
 
 def _match_loosely(
-    units: pa.Array, ids: pa.Array, sales: Source, claims: Source
+    units: pa.Array, ids: pa.Array, lost: pa.Array, sales: Source, claims: Source
 ) -> tuple[pa.Array, tuple[str, ...]]:
     def key(text: pa.Array) -> pa.Array:
         text = fold(text)
         grouped = pc.match_substring_regex(text, r"^[1-9]\d{0,2}(?:,\d{3})+$")
         return pc.if_else(grouped, pc.replace_substring(text, ",", ""), text)
 
-    if not len(lost := _unmatched(ids, units)):
-        return ids, ()
-    if not len(pairs := _pairs(lost, key(lost), units, key(units), claims)):
+    if not len(lost) or not len(pairs := _pairs(lost, key(lost), units, key(units), claims)):
         return ids, ()
     note = (
         f"{claims.where('unit_id')}: {len(pairs):,} of the ids match {sales.name} apart from case "
@@ -169,9 +183,10 @@ def _match_loosely(
 
 
 def _match_without_zeros(
-    units: pa.Array, ids: pa.Array, sales: Source, claims: Source
+    units: pa.Array, ids: pa.Array, lost: pa.Array, sales: Source, claims: Source
 ) -> tuple[pa.Array, tuple[str, ...]]:
     def padded(text: pa.Array) -> pa.Array:
+        text = text.filter(pc.starts_with(text, "0"))
         return text.filter(pc.match_substring_regex(text, r"^0\d+$"))
 
     def key(text: pa.Array) -> pa.Array:
@@ -180,7 +195,7 @@ def _match_without_zeros(
     padded_units = padded(units)
     if bool(len(padded_units)) == bool(len(padded(ids))):
         return ids, ()
-    bare, lost = claims if len(padded_units) else sales, _unmatched(ids, units)
+    bare = claims if len(padded_units) else sales
     pairs = _pairs(lost, key(lost), units, key(units), claims)
     # Two ids that are distinct in the claims stay distinct.
     taken = to_numpy(pc.is_in(pa.array(pairs["unit"].tolist(), ids.type), ids))
@@ -205,10 +220,9 @@ def _match_without_zeros(
 
 def _case_twins(units: pa.Array, sales: Source) -> tuple[str, ...]:
     """Ids that differ only in case may be two units (some keys are case-sensitive) or one."""
-    upper = pc.utf8_upper(units)
-    if upper.equals(units) or pc.utf8_lower(units).equals(units):
+    if pc.ascii_upper(units).equals(units) or pc.ascii_lower(units).equals(units):
         return ()
-    names = pd.Series(_texts(units.drop_null().unique()))
+    names = pd.Series(_texts(units))
     if not len(twins := names[names.str.upper().duplicated(keep=False)]):
         return ()
     first, second = twins[twins.str.upper() == twins.iloc[0].upper()].iloc[:2]

@@ -21,7 +21,7 @@ import pyarrow as pa
 from warrantyglm.data.reading.cells import Clues
 from warrantyglm.data.reading.delimited import read_delimited, read_rows
 from warrantyglm.data.reading.options import ReadOptions
-from warrantyglm.data.reading.raw import RawTable, header_finder, tidy
+from warrantyglm.data.reading.raw import RawTable, empty, header_finder, tidy
 from warrantyglm.data.reading.roles import Columns
 from warrantyglm.data.reading.workbook import Workbook
 from warrantyglm.data.source import TableName
@@ -199,7 +199,7 @@ def _from_frame(frame: pd.DataFrame, name: str) -> RawTable:
     levels = [level for level in frame.index.names if level is not None and level not in frame]
     cells = frame.reset_index(levels) if levels else frame.copy()
     if not cells.shape[1]:
-        raise DataError(f"{name} is empty.")
+        raise empty(name)
     headings = [
         tidy(" ".join(map(tidy, label)) if isinstance(label, tuple) else label) or f"column_{i + 1}"
         for i, label in enumerate(cells.columns)

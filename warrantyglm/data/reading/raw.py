@@ -13,6 +13,7 @@ from warrantyglm.data.reading.cells import MISSING, PADDING, BadValue, distinct,
 from warrantyglm.data.reading.numbers import UNITS, parse_numbers
 from warrantyglm.data.reading.roles import Columns, lacks, survey
 from warrantyglm.data.source import TableName
+from warrantyglm.errors import DataError
 from warrantyglm.numerics.arrays import BoolArray, IntArray
 
 HEAD = 60  # rows searched for the headings
@@ -67,6 +68,13 @@ class RawTable:
         keep[np.concatenate(list(reasons.values()))] = False
         skipped = dict(Counter(self.skipped) + Counter(counts))
         return replace(self, cells=self.cells[keep], skipped=skipped)
+
+
+def empty(name: str) -> DataError:
+    """The error for no headings and no rows, which is more often a failed export than no claims."""
+    return DataError(
+        f"{name} is empty. A table needs its row of headings, even with no rows below."
+    )
 
 
 def distinct_names(headings: Sequence[str]) -> list[str]:
@@ -134,8 +142,8 @@ def blank(column: pd.Series) -> BoolArray:
 def drop_non_data(raw: RawTable, anchor: str, quantities: Sequence[str]) -> RawTable:
     """Set aside empty rows, totals, repeated headings, a row of units and notes at the foot.
 
-    Only rows that have no value in `anchor`, a column that every real row should fill, are
-    suspected. Whatever is not plainly one of these stays, for the parser or the audit to report.
+    Rows are suspected if they have no value in `anchor`, a column that every real row should fill.
+    Whatever is not plainly one of these stays, for the parser or the audit to report.
     """
     column = raw.column(anchor)
     if column.dtype.kind in "iufMm" or isinstance(column.dtype, pd.PeriodDtype):
@@ -145,11 +153,22 @@ def drop_non_data(raw: RawTable, anchor: str, quantities: Sequence[str]) -> RawT
         odd = ~cells.match(r"(?s).*\d.*") | cells.match(f"{TOTAL}|{_FOOTER}")
         odd |= cells.among(frozenset({anchor.lower()}))
         suspect = np.append(odd, True)[cells.codes]
-    rows = np.flatnonzero(suspect)
+    rows = np.union1d(np.flatnonzero(suspect), _labelled_total(raw))
     if not len(rows):
         return raw
     kinds = _kinds_of_rows(raw, rows, quantities)
     return raw.without({kind: rows[kinds == kind] for kind in pd.unique(kinds) if kind})
+
+
+def _labelled_total(raw: RawTable) -> IntArray:
+    """A last row that opens with "Total" is one even if a sum or a count stands among the dates."""
+    labels = raw.cells[0].array
+    if labels.dtype.kind in "OU":
+        for row in range(len(labels) - 1, max(len(labels) - HEAD, 0), -1):
+            if re.fullmatch(rf"(?i)(?:{_SUM}):?", tidy(labels[row])):
+                alone = (raw.cells[0].astype(object) == labels[row]).sum() == 1
+                return np.array([row] if alone else [], int)
+    return np.array([], int)
 
 
 def _kinds_of_rows(raw: RawTable, rows: IntArray, quantities: Sequence[str]) -> np.ndarray:

@@ -1,9 +1,10 @@
 """Which column plays which role, from the headings alone."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from warrantyglm.data.reading.headings import Fit, fits, key
+from warrantyglm.data.reading.headings import Fit, dated, fits, key
 from warrantyglm.data.source import ROLES, TableName
 from warrantyglm.errors import DataError, OptionError, suggest
 
@@ -28,9 +29,22 @@ def find_roles(
     roles = (*ROLES[table], *EXTRA_ROLES[table])
     given = chosen_roles(headings, columns, roles, f"{table}_columns", name)
     found = recognise(headings, table, given, roles, name)
+    if table == "claims":
+        found = with_only_date(found, headings, given)
     if lacking := lacks(found, table):
         raise DataError(_missing(headings, table, found, lacking, name))
     return found
+
+
+def with_only_date(
+    found: dict[str, str], headings: Sequence[str], given: Collection[str]
+) -> dict[str, str]:
+    """A report date serves as the claim date, unless another column might be that."""
+    if "report_date" not in found or {"claim_date", "age"} & {*found, *given}:
+        return found
+    if "report_date" in given or any(dated(h) for h in headings if h not in found.values()):
+        return found
+    return {"claim_date" if role == "report_date" else role: h for role, h in found.items()}
 
 
 def chosen_roles(
@@ -68,7 +82,7 @@ def recognise(
     found = {role: heading for role, heading in given.items() if heading is not None}
     for fit in (Fit.EXACT, Fit.USUAL, Fit.VAGUE):
         for role in roles:
-            if role in found or role in given:
+            if role in found or role in given or (role == "age" and "claim_date" in found):
                 continue
             rivals = [
                 heading
@@ -166,18 +180,25 @@ def _missing(
 ) -> str:
     role = lacking[0]
     opening = f"{name} has no column recognised as {' or '.join(lacking)}. {listing(headings)}"
-    if role == "claim_date" and "report_date" in found:
-        heading = found["report_date"]
-        return (
-            f'{opening} If "{heading}" is the only date that the claims have, pass '
-            f'claims_columns={{"claim_date": "{heading}"}}; ages are then ages at report, with no '
-            "correction for reporting delay."
-        )
-    words = ("date", "day", "month", "time") if role.endswith("date") else ("id", "no", "number")
-    likely = [h for h in headings if h not in found.values() and any(w in key(h) for w in words)]
+    others = [heading for heading in headings if heading not in found.values()]
+    likely = [
+        h
+        for h in others
+        if (re.search("(id|no|number)$", key(h)) if role == "unit_id" else dated(h))
+    ]
     example = f'"{likely[0]}"' if len(likely) == 1 else "HEADING"
     message = f'{opening} Name the column with {table}_columns={{"{role}": {example}}}.'
+    if role == "claim_date" and "report_date" in found:
+        return (
+            f'{message} If the claims have no date but "{found["report_date"]}", name that; ages '
+            "are then ages at report."
+        )
     other: TableName = "sales" if table == "claims" else "claims"
-    if role != "unit_id" and not lacks(survey(headings, other, None), other):
+    plainly_claims = role == "unit_id" and any(
+        fits(found[time], table).get(time) != Fit.VAGUE
+        for time in NEEDED[table][0]
+        if time in found
+    )
+    if not plainly_claims and not lacks(survey(headings, other, None), other):
         message += f" It looks like a table of {other}: are the two swapped? Sales come first."
     return message

@@ -36,6 +36,7 @@ class Triangle:
     time: IntArray
     last: int = 0  # the last period observed
     cautions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -109,16 +110,21 @@ class Triangle:
 
     def guess_cumulative(self) -> tuple["Triangle", bool]:
         """Running totals only if a caption says so; a caution if the rows merely never fall."""
-        if re.search(r"(?<!non-)(?<!not )\b(cumul|kumul|running total)", self.chart.captions):
-            return self, True
+        if re.search(
+            r"(?<!non-)(?<!non )(?<!not )\b(cumul|kumul|running total)", self.chart.captions
+        ):
+            note = 'The returns are read as running totals, as a caption says "cumulative".'
+            return replace(self, notes=(note,)), True
         steps = np.diff(self.claims, axis=1)
-        if (steps > 0).sum() > _RISING_BY_CHANCE and not (steps < 0).any():
-            caution = (
-                "returns never fall along a row, so they may be running totals. They are read as "
-                "returns in each period; pass cumulative=True or False."
-            )
-            return replace(self, cautions=(*self.cautions, caution)), False
-        return self, False
+        if (steps < 0).any() or not (steps > 0).any():
+            return self, False
+        doubt = (
+            "returns never fall along a row, so they may be running totals. They are read as "
+            "returns in each period; pass cumulative=True or False."
+        )
+        if (steps > 0).sum() > _RISING_BY_CHANCE:
+            return replace(self, cautions=(*self.cautions, doubt)), False
+        return replace(self, notes=(f"The {doubt}",)), False
 
     def with_blanks(self, blanks: Blanks | None, cumulative: bool) -> "Triangle":
         """Fill blanks with zero if asked. Otherwise each row must be one unbroken run."""
@@ -162,7 +168,7 @@ class Triangle:
         return replace(self, claims=claims)
 
     def sources(self, name: str, options: ReadOptions) -> tuple[Source, Source]:
-        """A sales table, observed from `entry_date` to `end_date`, and a row for each return cell."""
+        """Sales, observed from `entry_date` to `end_date`, and a claims row for each cell."""
         seen, sold = self.seen, self.line.sales
         entry = np.where(seen, self.time, self.last + 1).min(axis=1)
         end = np.where(seen, self.time, sold.min()).max(axis=1)
@@ -210,9 +216,7 @@ class Triangle:
         """Blank the zeros that pad a chart before each sale, and refuse anything else there."""
         age, early = self.age, self.seen & (self.age < 0)
         if (wrong := early & (self.claims != 0)).any():
-            raise BadValue(
-                f"{self._cell(wrong)} has returns before the sale. Check that the row is not shifted."
-            )
+            raise BadValue(f"{self._cell(wrong)} has returns before the sale. Is the row shifted?")
         # If the first batch has no column for age 0, zeros at age 0 are padding as well.
         if (age[:, 0] > 0).any() and not (self.claims[age == 0] > 0).any():
             early |= age == 0

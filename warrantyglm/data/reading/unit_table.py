@@ -1,34 +1,27 @@
 """One table with a row per unit, and a failure date or an age on the rows that failed."""
 
 from dataclasses import replace
-from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
 from warrantyglm.data.axis import DAYS, add_months
-from warrantyglm.data.reading.build import Parser, read_source, without_copies
+from warrantyglm.data.reading.build import Parser, without_copies
 from warrantyglm.data.reading.cells import MISSING, distinct
 from warrantyglm.data.reading.doubts import doubts
 from warrantyglm.data.reading.headings import Fit, fits, key, named_period
-from warrantyglm.data.reading.opening import Opened, open_input
+from warrantyglm.data.reading.opening import Opened
 from warrantyglm.data.reading.options import ReadOptions
 from warrantyglm.data.reading.raw import RawTable
-from warrantyglm.data.reading.roles import (
-    EXTRA_ROLES,
-    Columns,
-    check_columns,
-    chosen_roles,
-    listing,
-    recognise,
-)
-from warrantyglm.data.reading.workbook import Workbook
+from warrantyglm.data.reading.roles import Columns, chosen_roles, listing, recognise, with_only_date
 from warrantyglm.data.source import ROLES, Source
 from warrantyglm.errors import DataError, DataWarning, warn
 from warrantyglm.numerics.arrays import BoolArray
 
 _OWN = (*(role for role in ROLES["claims"] if role not in ROLES["sales"]), "currency", "event")
+_PERIODS = frozenset({"days", "weeks", "months", "years"})
+_LIFETIMES = frozenset({"time", "duration", "life", "lifetime", "hours", "cycles"})
 _YES, _NO = (
     frozenset({"1", "1.0", "true", "yes", "y", "x"}),
     frozenset({"0", "0.0", "false", "no", "n"}),
@@ -41,16 +34,9 @@ _RUNNING = frozenset(
 
 
 def read_unit_table(
-    source: Any, columns: Columns | None, options: ReadOptions
+    opened: Opened, columns: Columns, options: ReadOptions
 ) -> tuple[Source, Source]:
-    """The sales (every row) and the claims (the rows that failed), linked by unit id.
-
-    A workbook with a sheet of sales and a sheet of claims is read as those two tables.
-    """
-    check_columns(columns, "sales_columns")
-    opened, columns = open_input(source, "units"), columns or {}
-    if pair := _two_sheets(opened, columns, options):
-        return pair
+    """The sales (every row) and the claims (the rows that failed), linked by unit id."""
     raw = without_copies(opened.table(["sales", "claims"], columns, options))
     roles = _find_roles(raw, columns, options)
     parser = Parser.of(raw, roles, roles.get("sale_date") or roles["age"], columns, options)
@@ -60,6 +46,7 @@ def read_unit_table(
     sales = parser.source("sales", sold, parser.others() + shared)
     claims = parser.source("claims", [r for r in roles if r in ROLES["claims"] and r in _OWN], [])
     sales = replace(sales, notes=sales.notes + doubts(sales, "sales", columns))
+    claims = replace(claims, notes=claims.notes + doubts(claims, "claims", columns))
     if "age" in roles and "event" in roles and "end_date" not in roles:
         sales = _end_at_age(sales, claims, failed, options)
     if len(failed) > 1 and failed.all():
@@ -71,35 +58,6 @@ def read_unit_table(
     return _link(sales, claims, failed)
 
 
-def _two_sheets(
-    opened: Opened, columns: Columns, options: ReadOptions
-) -> tuple[Source, Source] | None:
-    book = opened.content
-    if not isinstance(book, Workbook) or options.sheet is not None:
-        return None
-    sold, claimed = book.suited(["sales"], columns), book.suited(["claims"], columns)
-    if not sold or not claimed or set(sold) & set(claimed):
-        return None
-
-    def read(table: Any) -> Source:
-        cells = {key(cell) for row in book.heads[book.pick(None, [table], columns)] for cell in row}
-        own = {
-            role: heading
-            for role, heading in columns.items()
-            if role in (*ROLES[table], *EXTRA_ROLES[table])
-            and (
-                heading is None
-                or key(heading) in cells
-                or role in _OWN
-                or role not in ROLES["claims"]
-            )
-        }
-        return read_source(opened, table, own, options)
-
-    chosen_roles([], dict.fromkeys(columns), (*ROLES["sales"], *_OWN), "sales_columns", opened.name)
-    return read("sales"), read("claims")
-
-
 def _find_roles(raw: RawTable, columns: Columns, options: ReadOptions) -> dict[str, str]:
     headings, name = raw.headings, raw.name
     given = chosen_roles(headings, columns, (*ROLES["sales"], *_OWN), "sales_columns", name)
@@ -107,7 +65,9 @@ def _find_roles(raw: RawTable, columns: Columns, options: ReadOptions) -> dict[s
     # A vague "count" is the sales' or nobody's, and a vague "date" is never the failure's.
     sure = [h for h in headings if h in roles.values() or key(h) not in ("date", "month", "period")]
     own = [role for role in _OWN if role != "claims" or "claims" in map(key, headings)]
-    roles = recognise(sure, "claims", given | roles, own, name)
+    roles = with_only_date(recognise(sure, "claims", given | roles, own, name), headings, given)
+    if "event" in roles and not {"claim_date", "age"} & {*roles, *given}:
+        roles = _with_lifetime(roles, headings, options)
     if "claim_date" not in roles and "age" not in roles:
         raise DataError(
             f"{name} has no column recognised as claim_date or age, and no claims were given "
@@ -121,9 +81,19 @@ def _find_roles(raw: RawTable, columns: Columns, options: ReadOptions) -> dict[s
         )
     if "sale_date" not in roles and not options.numeric_time:
         raise DataError(
-            f"{name} has ages but no sale dates, so give as_of as a number: the greatest age to count."
+            f"{name} has ages but no sale dates, so give as_of as a number: the greatest age to "
+            "count."
         )
     return roles
+
+
+def _with_lifetime(
+    roles: dict[str, str], headings: list[str], options: ReadOptions
+) -> dict[str, str]:
+    """Beside a status and no failure date, a lone "hours" or "months" is the unit's age."""
+    names = _PERIODS | _LIFETIMES if options.numeric_time else _PERIODS
+    found = [h for h in headings if key(h) in names and h not in roles.values()]
+    return roles | {"age": found[0]} if len(found) == 1 else roles
 
 
 def _filled(raw: RawTable, heading: str) -> BoolArray:

@@ -14,14 +14,23 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from warrantyglm.data.reading.numbers import CURRENCIES
-from warrantyglm.data.reading.raw import HEAD, FindHeader, RawTable, from_grid, header_finder, tidy
+from warrantyglm.data.reading.raw import (
+    HEAD,
+    FindHeader,
+    RawTable,
+    empty,
+    from_grid,
+    header_finder,
+    tidy,
+)
 from warrantyglm.data.reading.roles import Columns, lacks, survey
 from warrantyglm.data.source import TableName
 from warrantyglm.errors import DataError, OptionError, WarrantyError, suggest
 
+_CLAIMS = r"claim|return|repair|fail|\brma"
 _NAMED = {
-    "sales": "sale|sold|ship|unit|fleet|population|vehicle|install",
-    "claims": "claim|return|repair|fail|rma",
+    "sales": rf"^(?!.*(?:{_CLAIMS})).*(?:sale|sold|ship|unit|fleet|population|vehicle|install)",
+    "claims": _CLAIMS,
 }
 
 
@@ -63,7 +72,7 @@ class Workbook:
                 raise OptionError(f"{option}={sheet}: {self.name} has sheets 0 to {last}.")
             return self.names[sheet]
         if not self.heads:
-            raise DataError(f"{self.name} is empty.")
+            raise empty(self.name)
         fitting = fitting or list(self.heads)
         if len(fitting) > 1:
             listed = ", ".join(f'"{title}"' for title in fitting)
@@ -76,11 +85,13 @@ class Workbook:
     def suited(self, tables: Sequence[TableName], columns: Columns | None) -> list[str]:
         """The visible sheets with the needed headings, narrowed by their names if that helps."""
         titles = [title for title in self.heads if self._has(title, tables, columns)]
-        if list(tables) == ["sales"]:  # claims often carry their sale dates too
-            titles = [t for t in titles if not self._has(t, ["claims"], None)] or titles
         pattern = "|".join(_NAMED[table] for table in tables)
-        named = [title for title in titles or self.heads if re.search(pattern, title.lower())]
-        return named or titles
+        named = [title for title in self.heads if re.search(pattern, title.lower())]
+        if list(tables) == ["sales"] and not set(named) & set(titles):
+            # Claims often carry their sale dates too.
+            plain = [title for title in self.heads if not self._has(title, ["claims"], None)]
+            titles = _both(titles, plain) or _both(named, plain) or titles
+        return _both(titles, named) or titles or named
 
     def table(self, title: str, find: FindHeader) -> RawTable:
         """The table on one sheet."""
@@ -88,7 +99,7 @@ class Workbook:
         rows, currencies = self.cells(title)
         head = [[tidy(cell) for cell in row] for row in rows[:HEAD]]
         if not any(map(any, head)):
-            raise DataError(f"{name} is empty.")
+            raise empty(name)
         at = find(head)
         body = pd.DataFrame(rows, dtype=object).iloc[at + 1 :]
         body.index += 1
@@ -131,6 +142,10 @@ class Workbook:
         except Exception as error:  # a damaged file fails anywhere in zipfile, XML or openpyxl
             message = f"{self.name} cannot be read as a workbook ({error}). Save it again as xlsx."
             raise DataError(message) from error
+
+
+def _both(titles: list[str], others: list[str]) -> list[str]:
+    return [title for title in titles if title in others]
 
 
 def _rows(sheet: Any, limit: int | None = None) -> Iterator[tuple[Any, ...]]:

@@ -1,0 +1,64 @@
+"""The sales and the claims, from two inputs, from two sheets of one, or from one table of units."""
+
+from dataclasses import replace
+from typing import Any
+
+from warrantyglm.data.reading.build import read_source
+from warrantyglm.data.reading.chart import holds_chart
+from warrantyglm.data.reading.opening import Opened, open_input
+from warrantyglm.data.reading.options import ReadOptions
+from warrantyglm.data.reading.roles import Columns, check_columns
+from warrantyglm.data.reading.unit_table import read_unit_table
+from warrantyglm.data.reading.workbook import Workbook
+from warrantyglm.data.source import Source
+from warrantyglm.errors import DataError
+
+
+def read_tables(
+    sales: Any,
+    claims: Any,
+    sales_columns: Columns | None,
+    claims_columns: Columns | None,
+    options: ReadOptions,
+    claims_sheet: str | int | None = None,
+) -> tuple[Source, Source]:
+    """Both typed tables. `claims` is None if there is one input; `options.sheet` is for sales."""
+    check_columns(sales_columns, "sales_columns")
+    check_columns(claims_columns, "claims_columns")
+    if claims is None:
+        sales = claims = open_input(sales, "units")
+        if claims_sheet is None and not _has_two_sheets(
+            sales, sales_columns, claims_columns, options
+        ):
+            return _one_table(sales, {**(sales_columns or {}), **(claims_columns or {})}, options)
+    elif claims is sales and hasattr(sales, "read"):  # an open file can be read only once
+        sales = claims = open_input(sales, "sales")
+    return (
+        read_source(sales, "sales", sales_columns, options),
+        read_source(claims, "claims", claims_columns, replace(options, sheet=claims_sheet)),
+    )
+
+
+def _has_two_sheets(
+    opened: Opened,
+    sales_columns: Columns | None,
+    claims_columns: Columns | None,
+    options: ReadOptions,
+) -> bool:
+    book = opened.content
+    if not isinstance(book, Workbook):
+        return False
+    sold, claimed = book.suited(["sales"], sales_columns), book.suited(["claims"], claims_columns)
+    if options.sheet is not None:
+        sold = [book.pick(options.sheet, ["sales"], sales_columns)]
+    return bool(sold and claimed) and not set(sold) & set(claimed)
+
+
+def _one_table(opened: Opened, columns: Columns, options: ReadOptions) -> tuple[Source, Source]:
+    try:
+        return read_unit_table(opened, columns, options)
+    except DataError:
+        if holds_chart(opened, options):
+            message = f"{opened.name} is a Nevada chart. Read it with wg.read_nevada."
+            raise DataError(message) from None
+        raise
