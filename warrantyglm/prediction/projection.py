@@ -25,6 +25,7 @@ class Layout:
 
     cells: pd.DataFrame
     periods: pd.DataFrame  # a row for period 1, 2, ...: its label as the index, `start` and `end`
+    sales: pd.Index | None = None  # every row of `by_sale`, where some have no cells
     by: tuple[str, ...] = ()
     facts: Mapping[str, str] = field(default_factory=dict)  # the model, the clock, the variance
     notes: tuple[str, ...] = ()
