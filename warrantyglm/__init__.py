@@ -13,6 +13,7 @@ _NAMES = {
     "data": (
         "Warranty",
         "WarrantyData",
+        "demo_fleet",
         "from_histories",
         "load",
         "read_nevada",

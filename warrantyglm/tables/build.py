@@ -115,7 +115,8 @@ def _events(
     if by_type and len(claims):
         check_levels(claims[["type"]])
         kind, types = pd.factorize(claims["type"], sort=True, use_na_sentinel=False)
-    age = line.age(data.axis.ticks(claims["sale"]), data.axis.ticks(claims["time"]))
+    tick = data.axis.ticks(claims["time"])
+    age = line.age(data.axis.ticks(claims["sale"]), tick)
     events = Events(
         profile.astype(np.int32),
         kind.astype(np.int32, copy=False),
@@ -123,6 +124,7 @@ def _events(
         claims["claims"].to_numpy(float),
         claims["cost"].to_numpy(float, na_value=np.nan) if "cost" in claims else None,
         claims["unit"].to_numpy() if "unit" in claims else None,
+        tick,
     )
     return events, tuple(MISSING if pd.isna(label) else label for label in types)
 

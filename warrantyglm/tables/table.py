@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.data.dataset import By, WarrantyData, column_names
+from warrantyglm.data.nevada import Layout, nevada_chart
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.display import Description, Result
 from warrantyglm.errors import OptionError, suggest
@@ -30,6 +31,7 @@ class Events:
     claims: FloatArray
     cost: FloatArray | None = None  # NaN where a claim has none
     unit: IntArray | None = None
+    tick: IntArray | None = None  # when each claim occurred; a ready triangle does not say
 
     def take(self, rows: IntArray) -> "Events":
         """These rows."""
@@ -151,6 +153,22 @@ class ClaimTable(Result):
         if cells.cost is not None:
             columns["cost"] = sum_by(rows, cells.cost, len(flat))
         return pd.DataFrame(columns)
+
+    def to_nevada(self, *, layout: Layout = "calendar", cumulative: bool = False) -> pd.DataFrame:
+        """The counts as a Nevada chart, which `read_nevada` reads back. Blank is unobserved.
+
+        A chart has no place for a part period, a reporting delay or exits, so rates worked out
+        from it can be lower than those of the table.
+        """
+        if self.timeline.clock == "elapsed" and layout == "calendar":
+            raise OptionError('On the elapsed clock cells have no calendar period: layout="age".')
+        return nevada_chart(
+            self.to_frame(),
+            layout=layout,
+            cumulative=cumulative,
+            by=self.unit_by,
+            labels=self.timeline.labels,
+        )
 
     def at(self, as_of: Any) -> "ClaimTable":
         """The same table as it stood on an earlier day."""
