@@ -132,3 +132,12 @@ def test_the_simulator_has_the_moments_it_was_given():
     pd.testing.assert_frame_equal(
         wg.simulate_fleet(50, seed=3).claims, wg.simulate_fleet(50, seed=3).claims
     )
+
+
+@pytest.mark.parametrize("unit_ids", [True, False])
+def test_sale_periods_are_covariates_of_every_fleet(unit_ids):
+    fleet = wg.simulate_fleet(400, rate=1)
+    cells = wg.tabulate(fleet.load("2025-01-31", unit_ids=unit_ids), by="sale_quarter").to_frame()
+    sold = fleet.claims.merge(fleet.sales)["sale_date"].dt.to_period("Q").astype(str)
+    found = cells.groupby("sale_quarter", observed=True)["claims"].sum()
+    assert found.to_dict() == sold.value_counts().to_dict()

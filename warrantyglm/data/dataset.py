@@ -12,7 +12,7 @@ from warrantyglm.data.audit import Audit, Reason, Screened
 from warrantyglm.data.axis import TimeAxis
 from warrantyglm.data.engine import Frame, as_array
 from warrantyglm.data.inputs import Inputs, time_on
-from warrantyglm.data.production import DERIVED, Breaks, Derivation, EvenPeriods
+from warrantyglm.data.production import DERIVED, OF_SALE, Breaks, Derivation, EvenPeriods
 from warrantyglm.data.screen import KEPT, Terms, claim_covariate
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.display import Description, Result
@@ -127,7 +127,7 @@ class WarrantyData(Result):
     def covariates(self) -> list[str]:
         """The names that `by` accepts, other than the claim `type`."""
         derived = self._derived if self.has("production_date") else ()
-        return list(dict.fromkeys([*self._sales.source.covariates, *derived]))
+        return list(dict.fromkeys([*self._sales.source.covariates, *derived, *OF_SALE]))
 
     def has(self, role: str) -> bool:
         """Whether the input has a column in this role."""
@@ -307,7 +307,11 @@ class WarrantyData(Result):
             if name in self._claims.source.covariates:
                 hint = f' To split claims by it, load with claims_columns={{"type": "{name}"}}.'
             raise OptionError(f'"{name}" is not a covariate in {sales.name}.{hint}')
-        return list(dict.fromkeys(sales.covariates.get(name, "production_date") for name in by))
+        read = (name for name in by if name in sales.covariates or not self._of_sale(name))
+        return list(dict.fromkeys(sales.covariates.get(name, "production_date") for name in read))
+
+    def _of_sale(self, name: str) -> bool:
+        return name in OF_SALE and name not in self._derived
 
     def _finish(self, columns: dict[str, Any], by: list[str]) -> dict[str, Any]:
         """Short names, the default window of observation, and the `by` columns."""
@@ -327,9 +331,11 @@ class WarrantyData(Result):
         return labels | {name: values for name, values in rows.items() if name not in stored}
 
     def _derive(self, name: str, rows: dict[str, Any]) -> Any:
+        sold = rows["sale"].astype(float)
+        if self._of_sale(name):
+            return OF_SALE[name](sold, sold, self.axis)
         built = nw.from_native(pd.DataFrame({"built": rows["production_date"]}, dtype=float))
         built = built.select(nw.when(~self.terms.implausible("built")).then(nw.col("built")))
-        sold = rows["sale"].astype(float)
         return self._derived[name](built.to_numpy()[:, 0].astype(float), sold, self.axis)
 
     def _times(self, times: np.ndarray) -> np.ndarray:

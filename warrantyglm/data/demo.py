@@ -30,7 +30,7 @@ def demo_fleet(seed: int = 0) -> SimulatedFleet:
         UNITS,
         start=START,
         production_days=366,
-        sales_delay=stats.gamma(2, scale=20),
+        sales_delay=stats.beta(2, 7, scale=180),
         warranty=WARRANTY,
         rate=lambda age: _USUAL * early[age] / early.mean(),
         frailty=4.0,

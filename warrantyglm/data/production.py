@@ -1,4 +1,4 @@
-"""Covariates worked out from the production date."""
+"""Covariates worked out from the dates of production and sale."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ Derivation = Callable[[FloatArray, FloatArray, TimeAxis], Any]
 
 @dataclass(frozen=True)
 class CalendarPeriod:
-    """The calendar week, month, quarter or year of production."""
+    """The calendar week, month, quarter or year in which a date falls."""
 
     period: PeriodName | None
 
@@ -72,6 +72,12 @@ DERIVED: dict[str, Derivation] = {
     "production_year": CalendarPeriod("year"),
     "production_period": CalendarPeriod(None),
     "storage_days": _storage_days,
+}
+# These take the sale time in place of the production time, so every fleet has them.
+OF_SALE = {
+    "sale_month": CalendarPeriod("month"),
+    "sale_quarter": CalendarPeriod("quarter"),
+    "sale_year": CalendarPeriod("year"),
 }
 
 
