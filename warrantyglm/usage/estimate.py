@@ -1,0 +1,209 @@
+"""The maximum of the likelihood, with its standard errors, profiles and tests."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.numerics.maximise import Optimum, maximise, maximise_others, profile_limits
+from warrantyglm.usage.distributions import Discrete
+from warrantyglm.usage.intensity import Baseline, Form
+from warrantyglm.usage.likelihood import BEND, BETA, GAMMA, MU, PHI, SIGMA, Likelihood
+from warrantyglm.usage.process import Process
+from warrantyglm.usage.sample import Sample
+
+PLACES = {"shape": BEND, "beta": BETA, "phi": PHI, "mu": MU, "sigma": SIGMA}
+_NUDGE = 1e-5  # of a standard error, for the slopes of the delta method
+_CLEAR = 0.25  # with a standard error of β below this, no second maximum is looked for
+_KNOTS = 12
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Which model to fit."""
+
+    baseline: Baseline
+    form: Form
+    family: str
+    fixed: Mapping[str, float]
+    reference_rate: float | None
+
+    def __str__(self) -> str:
+        frailty = "no frailty" if self.fixed.get("phi") == 0 else "gamma frailty"
+        return f"{self.form}, {self.baseline} baseline, {frailty}, {self.family} usage rates"
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The likelihood as a function of the parameters that are not held."""
+
+    likelihood: Likelihood
+    held: FloatArray  # θ, with NaN where it is free
+
+    @cached_property
+    def free(self) -> list[int]:
+        """The places in θ that are estimated."""
+        return np.flatnonzero(np.isnan(self.held)).tolist()
+
+    @property
+    def bounds(self) -> list[tuple[float, float]]:
+        """φ cannot be negative."""
+        return [(0.0 if place == PHI else -np.inf, np.inf) for place in self.free]
+
+    def theta(self, x: FloatArray) -> FloatArray:
+        """θ with `x` in its free places."""
+        theta = self.held.copy()
+        theta[self.free] = x
+        return theta
+
+    def __call__(self, x: FloatArray) -> tuple[float, FloatArray]:
+        value, gradient = self.likelihood(self.theta(x))
+        return value, gradient[self.free]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A fitted process with its uncertainty."""
+
+    sample: Sample
+    settings: Settings
+    objective: Objective
+    optimum: Optimum
+    _profiles: dict[tuple[Any, ...], Any] = field(default_factory=dict)
+
+    @classmethod
+    def find(cls, sample: Sample, settings: Settings) -> "Estimate":
+        """Maximise over the parameters that are not fixed."""
+        fixed = settings.fixed
+        likelihood = Likelihood(
+            sample.histories,
+            sample.usage_limit,
+            baseline=settings.baseline,
+            form=settings.form,
+            family=settings.family,
+            reference_rate=settings.reference_rate,
+        )
+        held = np.full(GAMMA + sample.histories.x.shape[1], np.nan)
+        if not likelihood.parametric:
+            held[[MU, SIGMA]] = 0
+        inside = {"shape": np.log, "beta": float, "phi": np.log1p, "sigma": np.log}
+        for name, value in fixed.items():
+            shifted = value - likelihood.template.log_rate
+            held[PLACES[name]] = shifted if name == "mu" else inside[name](value)
+        objective = Objective(likelihood, held)
+        free, bounds = objective.free, objective.bounds
+        best = maximise(objective, likelihood.start(fixed.get("beta", 0.5))[free], bounds=bounds)
+        found = cls(sample, settings, objective, best)
+        if BETA in free and not found.se(BETA) < _CLEAR:
+            # Repeat claims tell of the size of β but not of its sign, so there may be two maxima.
+            starts = [best.x, *(likelihood.start(beta)[free] for beta in (-1.0, 2.0))]
+            found = cls(sample, settings, objective, maximise(objective, starts, bounds=bounds))
+        return found
+
+    @property
+    def theta(self) -> FloatArray:
+        """θ at the maximum."""
+        return self.objective.theta(self.optimum.x)
+
+    @property
+    def names(self) -> list[str]:
+        """The public name of each place in θ."""
+        bend = "shape" if self.settings.baseline == "power" else "growth"
+        return ["scale", bend, "beta", "phi", "mu", "sigma", *self.sample.covariates.names]
+
+    @property
+    def suspects(self) -> list[int]:
+        """The places in θ that lie on a boundary or are not identified."""
+        return [p for p, bad in zip(self.objective.free, self.optimum.suspect, strict=True) if bad]
+
+    @property
+    def sound(self) -> bool:
+        """Whether all is identified, but for φ = 0 and covariate levels without claims."""
+        at_zero = self.theta[PHI] == 0
+        return all(place >= GAMMA or (place == PHI and at_zero) for place in self.suspects)
+
+    @cached_property
+    def process(self) -> Process:
+        """The fitted process, for the fleet's mix of covariates."""
+        return self._process(self.optimum.x)
+
+    def se(self, place: int) -> float:
+        """The standard error of one free element of θ."""
+        index = self.objective.free.index(place)
+        return float(np.sqrt(self.optimum.covariance[index, index]))
+
+    def errors(self, quantity: Callable[[Process], Any]) -> tuple[FloatArray, FloatArray]:
+        """A quantity, and its independent one-SD errors (rows), holding suspect parameters."""
+        value = np.asarray(quantity(self.process), dtype=float)
+        with np.errstate(invalid="ignore"):
+            rows = [(quantity(nudged) - value) / _NUDGE for nudged in self._nudged]
+        return value, np.reshape(rows, (len(rows), *value.shape))
+
+    def with_se(self, quantity: Callable[[Process], Any]) -> tuple[FloatArray, FloatArray]:
+        """A quantity and its standard error by the delta method; NaN if the fit is not sound."""
+        value, errors = self.errors(quantity)
+        return value, np.hypot.reduce(errors, axis=0, initial=0) * (1 if self.sound else np.nan)
+
+    def expected(self, ages: Any, usages: Any) -> tuple[FloatArray, FloatArray]:
+        """E N(t, u) and its standard error."""
+        return self.with_se(lambda process: process.mean(ages, usages))
+
+    def likelihood_ratio(self, place: int, value: float) -> float:
+        """Twice the log-likelihood that is lost by holding one element of θ at `value`."""
+        return max(2 * (self.optimum.log_likelihood - self._held_at(place, value)[1]), 0.0)
+
+    def profile(self, place: int, level: float) -> tuple[float, float]:
+        """Profile-likelihood limits of one element of θ.
+
+        Those of β take in 0 and 1 if their tests pass, even across a dip in the profile.
+        """
+        if (key := ("limits", place, level)) not in self._profiles:
+            index, bounds = self.objective.free.index(place), self.objective.bounds
+            ends = profile_limits(self.objective, self.optimum, index, level=level, bounds=bounds)
+            for value in (0.0, 1.0) if place == BETA else ():
+                passes = self.likelihood_ratio(place, value) < special.chdtri(1, 1 - level)
+                if passes and not ends[0] <= value <= ends[1]:
+                    there = replace(self.optimum, x=self._held_at(place, value)[0])
+                    more = profile_limits(self.objective, there, index, level=level, bounds=bounds)
+                    ends = min(ends[0], more[0]), max(ends[1], more[1])
+            self._profiles[key] = ends
+        return self._profiles[key]
+
+    def _held_at(self, place: int, value: float) -> tuple[FloatArray, float]:
+        if (key := ("held", place, value)) not in self._profiles:
+            objective, free = self.objective, self.objective.free
+            starts = [self.optimum.x]
+            if place == BETA and not self.se(BETA) < _CLEAR:
+                starts.append(objective.likelihood.start(value)[free])
+            tops = (
+                maximise_others(objective, start, free.index(place), value, bounds=objective.bounds)
+                for start in starts
+            )
+            self._profiles[key] = max(tops, key=lambda top: top[1])
+        return self._profiles[key]
+
+    def _process(self, x: FloatArray) -> Process:
+        rows = self.sample.histories
+        return self.objective.likelihood.process(self.objective.theta(x)).among(rows.x, rows.units)
+
+    @cached_property
+    def _nudged(self) -> list[Process]:
+        """The process moved a little along each independent direction of its error."""
+        variances, axes = np.linalg.eigh(np.nan_to_num(self.optimum.covariance))
+        moves = (axes * np.sqrt(variances.clip(0))).T[variances > 0]
+        nudged = [self._process(self.optimum.x + _NUDGE * move) for move in moves]
+        rates = self.process.rates
+        if isinstance(rates, Discrete) and np.isfinite(rates.masses).all():
+            # Whatever is asked of G is smooth in the rate, so a small spline basis holds its error.
+            w = (rates.support - rates.mu) / rates.sigma
+            knots = np.quantile(w, np.linspace(0, 1, _KNOTS))[:-1]
+            basis = np.column_stack([w**2, np.maximum(w[:, None] - knots, 0)])
+            problem = self.objective.likelihood.mass_problem(self.process)
+            for error in problem.errors(rates.masses, basis):
+                moved = Discrete(rates.support, rates.masses + _NUDGE * error)
+                nudged.append(replace(self.process, rates=moved))
+        return nudged

@@ -1,0 +1,232 @@
+"""`UsageFit`: a fitted age-and-usage model and all that can be asked of it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from warrantyglm.data.warranty import Warranty
+from warrantyglm.display import Description, Result
+from warrantyglm.errors import ModelWarning, OptionError, check_option, check_probability, warn
+from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.numerics.inference import HypothesisTest
+from warrantyglm.usage import checks, curves, limits, parameters
+from warrantyglm.usage.estimate import Estimate
+from warrantyglm.usage.extrapolation import require_a_limit, tail_cautions
+from warrantyglm.usage.likelihood import PHI
+from warrantyglm.usage.odometers import OdometerAudit
+from warrantyglm.usage.options import check_count, check_number, positive_numbers
+from warrantyglm.usage.sensitivity import Sensitivity, sensitivity
+from warrantyglm.usage.verdict import Verdict, beta_test, judge
+
+_LEVEL = 0.95
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class UsageFit(Result):
+    """The result of `UsageModel.fit`. Ages are in years, and usage in the odometer's unit."""
+
+    _estimate: Estimate
+    _warnings: tuple[str, ...]
+
+    @property
+    def params(self) -> pd.Series:
+        """`scale`, `shape` or `growth`, `beta`, `phi`, `mu`, `sigma`, then any covariates.
+
+        `mu` and `sigma` are the mean and standard deviation of log usage per year in all units.
+        """
+        return self._parameters[0].copy()
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for a parameter that is fixed, at its bound or not identified."""
+        return pd.Series(np.sqrt(np.diag(self._parameters[1])), self.params.index, name="se")
+
+    @property
+    def log_likelihood(self) -> float:
+        """The maximum, with ages in years and usage rates per year."""
+        return self._estimate.optimum.log_likelihood
+
+    @property
+    def converged(self) -> bool:
+        """Whether a maximum was found at which every parameter is identified. φ may be 0."""
+        return self._estimate.sound and set(self._estimate.suspects) <= {PHI}
+
+    @property
+    def verdict(self) -> Verdict:
+        """What claims follow, by 5% tests: "age", "usage", "both" or "cannot tell"."""
+        return self._judgement[0]
+
+    @property
+    def audit(self) -> OdometerAudit:
+        """What was made of each odometer reading."""
+        return self._estimate.sample.audit
+
+    def cov_params(self) -> pd.DataFrame:
+        """The inverse of the observed information."""
+        return self._parameters[1].copy()
+
+    def conf_int(self, *, level: float = _LEVEL) -> pd.DataFrame:
+        """`lower` and `upper`: from the profile likelihood for `beta` and `phi`, else by Wald."""
+        check_probability("level", level)
+        return parameters.limits(self._estimate, self.params, self.bse, level)
+
+    def test_beta(self, value: float) -> HypothesisTest:
+        """Test β = 0 (age alone), β = 1 (usage alone) or any other value."""
+        check_number("value", value)
+        return beta_test(self._estimate, float(value))
+
+    def sensitivity(
+        self, *, mu: ArrayLike | None = None, sigma: ArrayLike | None = None, level: float = _LEVEL
+    ) -> Sensitivity:
+        """Refit with `mu` and `sigma` held; by default over the range that the data allow."""
+        check_probability("level", level)
+        for value in () if mu is None else np.ravel(mu):
+            check_number("mu", value)
+        mus = None if mu is None else np.ravel(mu).astype(float)
+        sigmas = _points("sigma", sigma)
+        size = 5 if mus is None else len(mus)
+        if not size or (
+            sigmas is not None and len(sigmas) != size and 1 not in (len(sigmas), size)
+        ):
+            raise OptionError("Give one sigma=, or one for each value of mu=.")
+        return sensitivity(self._estimate, mus, sigmas, level)
+
+    def expected_claims(
+        self, warranty: Warranty | None = None, *, covariates: Mapping[str, Any] | None = None
+    ) -> float:
+        """Claims per unit over the whole of `warranty`, by default the data's own (eq. 29).
+
+        They are averaged over the fleet, or are for a unit with the given `covariates`.
+        """
+        process, ends = self._estimate.process, self._limits(warranty)
+        if covariates is not None:
+            process = process.among(self._estimate.sample.covariates.at(covariates), np.ones(1))
+        for note in tail_cautions(process, *ends):
+            warn(note, ModelWarning)
+        return float(process.mean(*ends))
+
+    def claim_probabilities(
+        self, warranty: Warranty | None = None, *, most: int = 5, level: float = _LEVEL
+    ) -> pd.DataFrame:
+        """The chance of each number of claims on a unit; the last row is `most` or more."""
+        check_probability("level", level)
+        check_count("most", most)
+        return limits.claim_probabilities(self._estimate, self._limits(warranty), most, level)
+
+    def compare_limits(
+        self,
+        warranties: Sequence[Warranty] | None = None,
+        *,
+        cost: float | None = None,
+        level: float = _LEVEL,
+    ) -> limits.LimitsTable:
+        """Claims and cost per unit under each warranty; by default the present and longer ones.
+
+        `cost` is that of one claim, by default the mean in the data.
+        """
+        check_probability("level", level)
+        if cost is not None:
+            check_number("cost", cost)
+        if isinstance(warranties, Warranty):
+            warranties = [warranties]
+        if warranties is not None and not (isinstance(warranties, Sequence) and warranties):
+            raise OptionError("Give a list of warranties, like [wg.Warranty(months=48)].")
+        return limits.compare_limits(self._estimate, warranties, cost, level)
+
+    def by_age(
+        self, ages: ArrayLike | None = None, *, level: float = _LEVEL
+    ) -> curves.MarginalCurve:
+        """Claims per unit by age with no usage limit, beside the naive estimate and its bias."""
+        check_probability("level", level)
+        return curves.by_age(self._estimate, _points("ages", ages), level)
+
+    def by_usage(
+        self, usages: ArrayLike | None = None, *, level: float = _LEVEL
+    ) -> curves.MarginalCurve:
+        """Claims per unit by usage with no age limit, beside the naive estimate and its bias."""
+        check_probability("level", level)
+        return curves.by_usage(self._estimate, _points("usages", usages), level)
+
+    def usage_rate_cdf(self, rates: ArrayLike) -> pd.DataFrame:
+        """The share of the `fleet` used at most at each rate, its `se`, and that of `claimants`."""
+        z = positive_numbers("rates", rates)
+        fleet, se = self._estimate.with_se(lambda process: process.rates.cdf(np.log(z)))
+        rows = self._estimate.sample.histories
+        seen = np.sort(rows.log_rate[(rows.claims > 0) & np.isfinite(rows.log_rate)])
+        claimants = np.searchsorted(seen, np.log(z), "right") / len(seen)
+        return pd.DataFrame({"rate": z, "fleet": fleet, "se": se, "claimants": claimants})
+
+    def check_residuals(self) -> checks.ResidualCheck:
+        """Are the claims spread over each unit's cover as the baseline says?"""
+        return checks.check_residuals(self._estimate)
+
+    def check_mean(
+        self, *, variance: checks.CheckVariance = "robust", level: float = _LEVEL
+    ) -> checks.MeanCheck:
+        """Do expected claims per unit under the warranty follow the Nelson–Aalen estimate?"""
+        check_option("variance", variance, checks.CheckVariance)
+        check_probability("level", level)
+        return checks.check_mean(self._estimate, variance, level)
+
+    def check_counts(self) -> checks.CountCheck:
+        """Are there as many units with 0, 1, 2, ... claims as the model expects?"""
+        return checks.check_counts(self._estimate)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each parameter's `estimate`, `se`, and 95% `lower` and `upper` limits."""
+        return pd.concat([self.params, self.bse, self.conf_int()], axis=1)
+
+    def describe(self) -> Description:
+        """The verdict in plain words, the model and the data."""
+        estimate, sample = self._estimate, self._estimate.sample
+        unit, intensity = sample.clock.unit, estimate.process.intensity
+        lags, chances = sample.delay
+        mean_delay = lags @ chances / sample.clock.tick / sample.clock.axis.resolution
+        facts = {
+            "verdict": self._judgement[1],
+            "model": str(estimate.settings),
+            "data": f"{sample.claims['claims'].sum():,.0f} claims on "
+            f"{np.count_nonzero(sample.histories.claims):,} of {sample.histories.units.sum():,.0f} "
+            f"units, as of {sample.as_of_text}",
+            "warranty": str(sample.warranty),
+            "clock": f"{unit}s since sale; the baseline is for a unit used at "
+            f"{np.exp(intensity.log_rate):,.6g} a {unit}",
+            "reporting delay": f"allowed for (mean {mean_delay:.3g} {sample.clock.axis.unit_name}s)"
+            if mean_delay
+            else "not allowed for: every claim to date is taken as reported",
+            "variance": "observed information; profile limits for beta and phi",
+            "log-likelihood": f"{self.log_likelihood:,.2f}",
+        }
+        notes = [*sample.notes, *self._warnings]
+        if held := [n for n, value in estimate.settings.fixed.items() if (n, value) != ("phi", 0)]:
+            notes.append(f"Held fixed: {', '.join(held)}. The limits take those values as exact.")
+        if PHI in estimate.suspects and estimate.sound:
+            notes.append("phi is 0: usage rates explain all the difference between units.")
+        return Description("Claims by age and usage", facts, notes)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the model's claims per unit under the warranty over those observed."""
+        return self.check_mean().plot(ax)
+
+    @cached_property
+    def _parameters(self) -> tuple[pd.Series, pd.DataFrame]:
+        return parameters.parameters(self._estimate)
+
+    @cached_property
+    def _judgement(self) -> tuple[Verdict, str]:
+        return judge(self._estimate, _LEVEL)
+
+    def _limits(self, warranty: Warranty | None) -> tuple[float, float]:
+        sample = self._estimate.sample
+        return require_a_limit(
+            *sample.clock.limits(sample.warranty if warranty is None else warranty)
+        )
+
+
+def _points(name: str, values: ArrayLike | None) -> FloatArray | None:
+    return None if values is None else positive_numbers(name, values)
