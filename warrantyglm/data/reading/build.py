@@ -14,10 +14,11 @@ import pandas as pd
 from warrantyglm.data.reading.cells import BadValue, Clues, spell
 from warrantyglm.data.reading.dates import day_order, parse_times
 from warrantyglm.data.reading.doubts import check_currency, doubts
+from warrantyglm.data.reading.headings import key, named_period
 from warrantyglm.data.reading.ids import clean_ids
 from warrantyglm.data.reading.labels import Labels, clean_covariate, clean_labels
 from warrantyglm.data.reading.numbers import Quantity, decimal_mark, parse_numbers
-from warrantyglm.data.reading.opening import Opened, open_input
+from warrantyglm.data.reading.opening import open_input
 from warrantyglm.data.reading.options import ReadOptions
 from warrantyglm.data.reading.raw import RawTable, distinct_names, drop_non_data
 from warrantyglm.data.reading.roles import NEEDED, Columns, check_columns, find_roles
@@ -38,7 +39,7 @@ def read_source(
 ) -> Source:
     """Read the sales or the claims from a path, an open file or a frame."""
     check_columns(columns, f"{table}_columns")
-    opened = source if isinstance(source, Opened) else open_input(source, table)
+    opened = open_input(source, table)
     raw = without_copies(opened.table([table], columns, options))
     roles = find_roles(raw.headings, table, columns, raw.name)
     anchor = next(roles[role] for role in NEEDED[table][0] if role in roles)
@@ -120,6 +121,8 @@ class Parser:
         heading, options = self.roles[role], self.options
         column = self.raw.column(heading)
         with self.reporting(role, table):
+            if role == "age":
+                return parse_numbers(column, self._age_quantity(), options.decimal, self.clues)
             if role in QUANTITIES:
                 return parse_numbers(column, QUANTITIES[role], options.decimal, self.clues)
             if role == "type":
@@ -166,13 +169,32 @@ class Parser:
             continental=dotted or self.raw.delimiter == ";",
         )
 
+    def _age_quantity(self) -> Quantity:
+        """Cells such as "20 days" are ages only where ages are counted in days."""
+        heading, stated = self.roles["age"], self.options.time_unit
+        opening, named = f'{self.raw.name}, column "{heading}"', named_period(heading)
+        if stated and named and stated != named:
+            raise DataError(f'{opening} counts {named}s, but time_unit="{stated}". Use one unit.')
+        if not self.options.numeric_time and re.search("hour|hrs|cycle|mile|km", key(heading)):
+            raise DataError(
+                f"{opening} is not in days, weeks, months or years, so it cannot be added to sale "
+                "dates. Give claim dates, or ages in one of those units."
+            )
+        return "age" if (stated or named or "day") == "day" else "number"
+
     def _labels(self, labels: Labels, heading: str, caution: bool) -> Any:
+        if labels.stray and caution:
+            self.notes.append(
+                f'{self.raw.name}, column "{heading}" is read as labels, because {labels.stray} is '
+                "not a number."
+            )
         respelled = [pair for pair in labels.merged.items() if pair[0] != pair[1]]
         if respelled and caution:
             examples = ", ".join(f'"{old}" as "{new}"' for old, new in respelled[:3])
             message = (
-                f'{self.raw.name}, column "{heading}": labels that differ only in case or spaces '
-                f"are counted as one ({examples}). Pass exact_labels=True to keep them apart."
+                f'{self.raw.name}, column "{heading}": labels that differ only in case, spaces '
+                f"or a full stop are counted as one ({examples}). Pass exact_labels=True to keep "
+                "them apart."
             )
             self.notes.append(warn(message, DataWarning))
         return labels.values

@@ -20,7 +20,7 @@ from warrantyglm.errors import DataError, WarrantyError, WarrantyWarning
 
 _MOST_ROWS = 20_000  # a longer input is not searched for a chart unless it is said to be one
 _SUMMARY = re.compile(rf"{TOTAL}|.*%.*|.*\b(?:rate|average|mean)\b.*")
-_NUMBER = re.compile(r"-?\d[\d.,'\s]*")
+_NUMBER = re.compile(r"-?\d[\d.,'\s]*(?:[eE]\+?\d+)?")
 _QUANTITY = re.compile("quantit|qty|units|shipments|volume")
 
 
@@ -95,7 +95,7 @@ def _chart_under(cells: np.ndarray, text: np.ndarray, top: int) -> Chart | str:
     """The chart whose return periods are in row `top`, or else what nearly made it one."""
     labels = [read_label(word) for word in text[top]]
     stop = len(labels)
-    while stop and not labels[stop - 1] and _is_summary(text[: top + 1, stop - 1]):
+    while stop and not labels[stop - 1] and _is_aside(text[:, stop - 1], top):
         stop -= 1
     start = stop
     while start and labels[start - 1]:
@@ -120,6 +120,8 @@ def _chart_under(cells: np.ndarray, text: np.ndarray, top: int) -> Chart | str:
     sales = {j: [read_label(word) for word in text[data, j]] for j in others}
     # Of several columns that read as periods, one of months or dates beats one of numbers.
     side = max(others, key=lambda j: _likeness(sales[j], headings[j]))
+    if read_label(text[top, side]):
+        return ""  # a row of data, whose numbers only look like ages
     if not all(sales[side]):
         odd = text[data[sales[side].index(None)], side]
         return f' ("{odd}" is not a sale period)' if any(sales[side]) else ""
@@ -143,27 +145,32 @@ def _chart_under(cells: np.ndarray, text: np.ndarray, top: int) -> Chart | str:
     )
 
 
-def _is_summary(above: np.ndarray) -> bool:
-    return any(_SUMMARY.fullmatch(word) for word in above) or not above[-1]
+def _is_aside(column: np.ndarray, top: int) -> bool:
+    """Whether a column at the far side holds totals or remarks."""
+    if not column[top] or any(_SUMMARY.fullmatch(word) for word in column[: top + 1]):
+        return True
+    return not any(_NUMBER.fullmatch(word) for word in column[top + 1 :])
 
 
 def _is_caption(row: np.ndarray) -> bool:
-    words = [word for word in row if word]
-    return len(words) == 1 and not read_label(words[0]) and not words[0][0].isdigit()
+    words = [word for word in row if word.lower() not in MISSING]
+    return len(words) <= 1 and not any(read_label(word) or word[0].isdigit() for word in words)
 
 
 def _quantity_column(text: np.ndarray, headings: list[str]) -> int | None:
     """The column of numbers that is headed as a quantity, or else the last before the returns."""
+    # Half will do, so that the parser gets to name a cell that is mistyped.
     numeric = [
         j
-        for j in range(text.shape[1])
-        if any(text[:, j]) and all(_NUMBER.fullmatch(w) or w.lower() in MISSING for w in text[:, j])
+        for j, column in enumerate(text.T)
+        if 2 * sum(bool(_NUMBER.fullmatch(word)) for word in column) >= max(sum(column != ""), 1)
     ]
     named = [
         j
         for j in numeric
         if "units" in fits(headings[j], "sales") or _QUANTITY.search(key(headings[j]))
     ]
+    named = [j for j in named if not re.search("return|claim|fail", key(headings[j]))] or named
     last = text.shape[1] - 1
     return named[-1] if named else last if last in numeric else None
 

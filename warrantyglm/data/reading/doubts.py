@@ -47,6 +47,13 @@ def doubts(source: Source, table: TableName, given: Columns) -> tuple[str, ...]:
         for role, fit in fits(heading, table).items():
             if fit > Fit.VAGUE and role in guessed:
                 notes.append(f'{source.where(role)} is taken as the {role}, and not "{heading}".')
+    if table == "claims" and "cost" not in {*source.headings, *given}:
+        notes += [
+            f'{source.name}: no cost is read. If "{heading}" is the whole cost of a claim, pass '
+            f'claims_columns={{"cost": "{heading}"}}.'
+            for heading in source.covariates
+            if re.search("cost|amount", key(heading))
+        ][:1]
     cautions = [_months_as_days(source, table)]
     if "claim_date" in guessed and "report_date" in fits(guessed["claim_date"], table):
         cautions.append(

@@ -110,7 +110,11 @@ _HEADINGS: dict[TableName, dict[str, tuple[str, str]]] = {
         ),
         "type": ("claimtype failuremode failuretype failurecode faultcode defectcode", ""),
         # These two help to read a table and are not passed on.
-        "currency": ("currencycode ccy curr wahrung", ""),
+        "currency": (
+            "currencycode currencykey claimcurrency costcurrency invoicecurrency localcurrency "
+            "paymentcurrency transactioncurrency documentcurrency ccy cur curr wahrung moneda",
+            "",
+        ),
         "event": ("failed failure isfailed censored suspended", "status state"),
     },
 }

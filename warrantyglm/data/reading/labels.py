@@ -22,7 +22,7 @@ from warrantyglm.data.reading.cells import (
 )
 from warrantyglm.data.reading.numbers import parse_numbers
 from warrantyglm.data.reading.options import ReadOptions
-from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.numerics.arrays import BoolArray, FloatArray
 
 # No leading zero, no more digits than a float holds, and no code such as 2E5.
 _NUMBER = r"[-+−]?(?:0|[1-9]\d{0,14})(?:[.,' \x{a0}\x{202f}]\d+)*(?:[eE][-+]\d+)?"
@@ -33,6 +33,7 @@ class Labels(NamedTuple):
 
     values: pd.Categorical | np.ndarray
     merged: dict[str, str]
+    stray: str | None = None  # the text that kept a column of numbers from being read as numbers
 
 
 def clean_labels(column: pd.Series, *, exact: bool = False) -> Labels:
@@ -56,17 +57,27 @@ def clean_covariate(column: pd.Series, options: ReadOptions, clues: Clues = Clue
     if is_numeric(column) and not (column.dtype.kind in "iu" and (column.abs() > 2**53).any()):
         return Labels(floats(column), {})
     cells = distinct(column)
-    numbers = _as_numbers(cells, options, clues)
+    numeric = cells.match(_NUMBER)
+    words = ~(numeric | cells.among(MISSING))
+    numbers = None if words.any() else _as_numbers(cells, numeric, options, clues)
     if numbers is None:
-        return _categories(column, cells, options.exact_labels)
+        labels = _categories(column, cells, options.exact_labels)
+        few = words.any() and 2 * words.sum() <= numeric.sum()
+        return labels._replace(stray=cells.quote(words.argmax())) if few else labels
     values = cells.spread(numbers)
     whole = (np.abs(values) < 2**53).all() and (values == np.floor(values)).all()
     return Labels(values.astype(np.int64) if whole else values, {})
 
 
-def _as_numbers(cells: Cells, options: ReadOptions, clues: Clues) -> FloatArray | None:
-    numeric = cells.match(_NUMBER)
-    if not (numeric.any() and (numeric | cells.among(MISSING)).all()):
+def fold_label(text: pa.Array) -> pa.Array:
+    """What is left of each label without its case, its spaces and a full stop after a word."""
+    return pc.replace_substring_regex(fold(text), r"(\pL)\.$", r"\1")
+
+
+def _as_numbers(
+    cells: Cells, numeric: BoolArray, options: ReadOptions, clues: Clues
+) -> FloatArray | None:
+    if not numeric.any():
         return None
     values = pd.Series(pd.arrays.ArrowExtensionArray(cells.text))
     if cells.typed.any():
@@ -88,7 +99,7 @@ def _categories(column: pd.Series, cells: Cells, exact: bool) -> Labels:
     text = cells.text
     if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
         text = pa.array([unicodedata.normalize("NFC", each) for each in text.to_pylist()])
-    group = to_numpy((text if exact else fold(text)).dictionary_encode().indices)
+    group = to_numpy((text if exact else fold_label(text)).dictionary_encode().indices)
     filled = np.flatnonzero(~cells.among(MISSING_LABELS))
     rows = np.bincount(cells.codes + 1, minlength=len(text) + 1)[1:]
     # Ties go to the spelling that sorts first, so that the order of the rows does not matter.

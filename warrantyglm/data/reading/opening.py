@@ -94,6 +94,8 @@ class Opened:
 
 def open_input(source: Any, what: str) -> Opened:
     """Open a path, a file or a frame. `what` names it in messages if it has no name of its own."""
+    if isinstance(source, Opened):
+        return source
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         name = path.name or str(path)

@@ -210,7 +210,7 @@ def _kinds_of_rows(raw: RawTable, rows: IntArray, quantities: Sequence[str]) -> 
 def _is_units_row(row: pd.Series) -> bool:
     cells = [text for cell in row if (text := plain(tidy(cell))) not in MISSING]
     unit = r"[(\[]\D*[)\]]|[dmy./ -]{6,}|%|#"
-    return bool(cells) and all(text in _UNIT_WORDS or re.fullmatch(unit, text) for text in cells)
+    return all(text in _UNIT_WORDS or re.fullmatch(unit, text) for text in cells)
 
 
 def _is_bare_total(raw: RawTable, row: int, others: IntArray, quantities: Sequence[str]) -> bool:

@@ -171,6 +171,10 @@ def listing(headings: Sequence[str]) -> str:
     return f"Its headings are {shown}{', ...' if len(headings) > 25 else '.'}"
 
 
+def _is_known(heading: str) -> bool:
+    return any(fit > Fit.VAGUE for table in ROLES for fit in fits(heading, table).values())
+
+
 def _missing(
     headings: Sequence[str],
     table: TableName,
@@ -180,7 +184,7 @@ def _missing(
 ) -> str:
     role = lacking[0]
     opening = f"{name} has no column recognised as {' or '.join(lacking)}. {listing(headings)}"
-    others = [heading for heading in headings if heading not in found.values()]
+    others = [h for h in headings if h not in found.values() and not _is_known(h)]
     likely = [
         h
         for h in others

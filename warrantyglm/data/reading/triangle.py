@@ -22,6 +22,7 @@ from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray
 Layout = Literal["calendar", "age"]
 Blanks = Literal["zero", "unobserved"]
 _RISING_BY_CHANCE = 9  # steps along the rows; more, with never a fall, suggests running totals
+_FRACTIONS = "some returns are fractions. They are read as numbers of claims, not as rates."
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,8 @@ class Triangle:
         if by_age and named not in (None, line.unit):
             raise BadValue(f"The sale periods are {line.unit}s, but the ages are {named}s.")
         across = np.array([label.value for label in chart.returns]) if by_age else line.calendar
+        if not by_age and first.form == "name":
+            across = _from_before_first_sale(across, line.sales.min(), numbers[:, 1:])
         order = np.argsort(across, kind="stable")
         chart = replace(chart, returns=[chart.returns[j] for j in order])
         for j in np.flatnonzero(np.diff(across[order]) != 1):
@@ -71,7 +74,9 @@ class Triangle:
                 "column for every period."
             )
         time = across[order] + line.sales[:, None] * by_age
-        return cls(chart, line, layout, numbers[:, 0], numbers[:, 1:][:, order], time)._from_sale()
+        claims = numbers[:, 1:][:, order]
+        cautions = (_FRACTIONS,) if (claims % 1 > 0).any() else ()
+        return cls(chart, line, layout, numbers[:, 0], claims, time, 0, cautions)._from_sale()
 
     @property
     def age(self) -> IntArray:
@@ -221,7 +226,7 @@ class Triangle:
         if (age[:, 0] > 0).any() and not (self.claims[age == 0] > 0).any():
             early |= age == 0
         if (wrong := (self.claims > 0) & ~(self.units > 0)[:, None]).any():
-            raise BadValue(f"{self._cell(wrong)} has returns, but no units were sold.")
+            raise BadValue(f"{self._cell(wrong)} has returns, but its row has no units.")
         return replace(self, claims=np.where(early, np.nan, self.claims))
 
     def _cell(self, chosen: BoolArray) -> str:
@@ -234,6 +239,13 @@ _HEADINGS = {
     "end_date": "last entry",
     "claim_date": "return period",
 }
+
+
+def _from_before_first_sale(months: IntArray, first_sale: int, claims: FloatArray) -> IntArray:
+    """Columns from January on, empty until a first sale in March, start in that same year."""
+    early = months - 12 < first_sale
+    padded = months.min() > first_sale + 1 and not early.all() and not (claims[:, early] > 0).any()
+    return months - 12 if padded else months
 
 
 def _name_cell(chart: Chart, row: int, column: int) -> str:

@@ -1,6 +1,7 @@
 """One table with a row per unit, and a failure date or an age on the rows that failed."""
 
 from dataclasses import replace
+from typing import Any
 
 import narwhals as nw
 import numpy as np
@@ -11,7 +12,8 @@ from warrantyglm.data.reading.build import Parser, without_copies
 from warrantyglm.data.reading.cells import MISSING, distinct
 from warrantyglm.data.reading.doubts import doubts
 from warrantyglm.data.reading.headings import Fit, fits, key, named_period
-from warrantyglm.data.reading.opening import Opened
+from warrantyglm.data.reading.labels import fold_label
+from warrantyglm.data.reading.opening import open_input
 from warrantyglm.data.reading.options import ReadOptions
 from warrantyglm.data.reading.raw import RawTable
 from warrantyglm.data.reading.roles import Columns, chosen_roles, listing, recognise, with_only_date
@@ -29,14 +31,15 @@ _YES, _NO = (
 _FAILED = frozenset({"f", "fail", "failed", "failure", "claim", "returned", "repaired", "replaced"})
 _RUNNING = frozenset(
     {"s", "c", "suspended", "suspension", "censored", "right", "running", "ok", "active"}
-    | {"in service", "survived", "working"}
+    | {"inservice", "survived", "working"}
 )
 
 
 def read_unit_table(
-    opened: Opened, columns: Columns, options: ReadOptions
+    source: Any, columns: Columns | None, options: ReadOptions
 ) -> tuple[Source, Source]:
     """The sales (every row) and the claims (the rows that failed), linked by unit id."""
+    opened, columns = open_input(source, "units"), columns or {}
     raw = without_copies(opened.table(["sales", "claims"], columns, options))
     roles = _find_roles(raw, columns, options)
     parser = Parser.of(raw, roles, roles.get("sale_date") or roles["age"], columns, options)
@@ -140,9 +143,10 @@ def _status(parser: Parser, roles: dict[str, str], *, needed: bool) -> BoolArray
         return None
     heading = roles["event"]
     cells = distinct(parser.raw.column(heading))
+    words = replace(cells, text=fold_label(cells.text))
     yes, no = (_NO, _YES) if key(heading).startswith(("censor", "suspen")) else (_YES, _NO)
-    failed = cells.among(_FAILED | yes)
-    unknown = ~(failed | cells.among(_RUNNING | no | MISSING))
+    failed = words.among(_FAILED | yes)
+    unknown = ~(failed | words.among(_RUNNING | no) | cells.among(MISSING))
     if unknown.any():
         if (
             not needed
