@@ -1,0 +1,174 @@
+"""Checks of a fitted model: residuals, the nonparametric estimate, the life table and AIC."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from warrantyglm.display import Description
+from warrantyglm.errors import OptionError
+from warrantyglm.numerics.arrays import FloatArray, divide
+from warrantyglm.numerics.families import get_family
+from warrantyglm.numerics.formula import plain_columns
+from warrantyglm.survival.base import Table
+from warrantyglm.survival.estimate import Estimate
+from warrantyglm.survival.likelihood import events, seen, take, window
+from warrantyglm.survival.predictors import one_row
+from warrantyglm.survival.sample import Sample
+from warrantyglm.survival.steps import Steps, estimate_steps
+
+# The uniform's likelihood has a corner at its maximum, so it serves only with a fixed range.
+RegularFamily = Literal["weibull", "lognormal", "exponential", "gamma", "loglogistic"]
+REGULAR_FAMILIES: tuple[str, ...] = get_args(RegularFamily)
+_MOST_BANDS = 10_000
+_LOOSE = 3.0  # the standard error of a logarithm or logit
+_LOOSE_SCALE = 0.25
+
+
+def residual_ranges(fit: Estimate) -> tuple[FloatArray, FloatArray]:
+    """The ends of each row's uniform residual (Kalbfleisch & Lawless 1991, eqs. 7 and 8)."""
+    (after, until), (entry, limit) = seen(fit.model, fit.sample), window(fit.sample)
+    whole = _log_chance(fit, entry, limit)
+    with np.errstate(invalid="ignore"):
+        if np.isinf(limit).all() and np.isfinite(entry).any():
+            ends = [_log_chance(fit, end, limit) for end in (until, after)]
+        else:
+            ends = [_log_chance(fit, entry, end) for end in (after, until)]
+        return np.exp(ends[0] - whole), np.exp(ends[1] - whole)
+
+
+def weakness(fit: Estimate) -> str:
+    """A caution when there is a maximum, but the data barely prefer it to very different values."""
+    spread = np.sqrt(np.diag(fit.optimum.covariance))
+    scale = fit.predictors.blocks[fit.model.scale_index].place.start
+    if np.isfinite(fit.sample.limit).all() and spread[scale] > _LOOSE_SCALE:
+        return (
+            "Right-truncated data say little about how many units fail later, so the scale, and "
+            "every unconditional probability, is poorly determined. See confidence_intervals(). "
+            "Knowing how many units are in service would help far more than more failures."
+        )
+    if loose := [
+        name for name, se in zip(fit.predictors.labels, spread, strict=True) if se > _LOOSE
+    ]:
+        return (
+            f"These data barely determine {', '.join(loose)}. Trust the fit only within the ages "
+            "seen, and see confidence_intervals()."
+        )
+    return ""
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The nonparametric estimate, placed between the fitted shares outside its window."""
+
+    sample: Sample
+    steps: Steps
+    before: float
+    within: float
+
+    @classmethod
+    def of(cls, fit: Estimate, covariates: Any) -> "Observed | None":
+        """From the units that have these covariates; None if there are none."""
+        patterns = fit.predictors.patterns
+        row = plain_columns(one_row(covariates, list(patterns.columns)), patterns.columns)
+        same = (patterns.to_numpy(object) == row.to_numpy(object)).all(axis=1)
+        sample = fit.sample.take(same[fit.predictors.group] & (fit.sample.weight > 0))
+        if not len(sample.weight):
+            return None
+        low, high = sample.window
+        ends = fit.cdf(np.array([low if low > 0 else -1, high]), fit.predictors.at(covariates))
+        within = (ends[1] if high < np.inf else 1) - ends[0]
+        return cls(sample, estimate_steps(sample), ends[0], within)
+
+    def cdf(self, times: FloatArray) -> FloatArray:
+        """P(T <= t)."""
+        return self.before + self.within * (1 - self.steps.at(times))
+
+
+def life_table(fit: Estimate, width: float | None, covariates: Any) -> pd.DataFrame:
+    """The hazard 2q / (width (2 - q)), where a share q of those who start a band fail in it."""
+    observed = Observed.of(fit, covariates)
+    if observed is None:
+        raise OptionError(f"No unit has the covariates {covariates!r}, so there is no life table.")
+    edges = _edges(observed.sample, width)
+    table = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
+    counts = np.append(0, np.cumsum(observed.steps.events))
+    table["events"] = np.diff(counts[np.searchsorted(observed.steps.time, edges, side="right")])
+    fitted = np.exp(fit.log_sf(edges, fit.predictors.at(covariates)))
+    for name, alive in (("hazard", 1 - observed.cdf(edges)), ("fitted", fitted)):
+        person_time = np.diff(edges) * (alive[:-1] + alive[1:]) / 2
+        table[name] = divide(alive[:-1] - alive[1:], person_time, np.nan)
+    return table
+
+
+def compare(own: Estimate, others: Sequence[str | Estimate]) -> Table:
+    """The fits in order of AIC. A family's name stands for the same model with that family."""
+    fits = [own]
+    for other in others:
+        if isinstance(other, str):
+            family = get_family(other, allowed=RegularFamily)
+            if family is not own.model.life:
+                model = replace(own.model, life=family)
+                fits.append(Estimate.find(model, own.sample, _carried(own, family.names)))
+        elif _same_data(own.sample, other.sample):
+            fits.append(other)
+        else:
+            raise OptionError("These fits are to different data, so their AICs cannot be compared.")
+    table = pd.DataFrame(
+        [(_name(f), len(f.optimum.x), f.optimum.log_likelihood, f.optimum.status) for f in fits],
+        columns=["model", "parameters", "log_likelihood", "status"],
+    )
+    table.insert(3, "AIC", 2 * table["parameters"] - 2 * table["log_likelihood"])
+    table.insert(4, "delta_AIC", table["AIC"] - table["AIC"].min())
+    failed = ("A fit that is not marked converged or boundary has no estimate to use.",)
+    notes = () if all(fit.usable for fit in fits) else failed
+    about = Description("Lifetime models, best first", own.sample.facts(), notes)
+    return Table(table.sort_values("AIC", ignore_index=True), about)
+
+
+def _name(fit: Estimate) -> str:
+    formulas = [f"{b.name} ~ {b.design.formula}" for b in fit.predictors.blocks if b.design]
+    return ", ".join([fit.model.label, *formulas])
+
+
+def _carried(fit: Estimate, names: tuple[str, ...]) -> Any:
+    """The fit's formulas under another family's names for its scale and shape."""
+    if not isinstance(fit.formula, Mapping):
+        return fit.formula
+    renamed = dict(zip(fit.model.life.names, (*names, None), strict=False))
+    carried = {renamed.get(name, name): text for name, text in fit.formula.items()}
+    return {name: text for name, text in carried.items() if name is not None} or "1"
+
+
+def _same_data(one: Sample, other: Sample) -> bool:
+    def totals(sample: Sample) -> FloatArray:
+        columns = np.array([sample.lower, sample.upper, sample.entry, sample.limit])
+        finite = np.where(np.isfinite(columns), columns, 0)
+        return np.vstack([finite, finite**2, sample.failed, sample.exact]) @ sample.weight
+
+    return bool(np.allclose(totals(one), totals(other), rtol=1e-10, atol=0))
+
+
+def _log_chance(fit: Estimate, after: FloatArray, until: FloatArray) -> FloatArray:
+    logs, designs = np.zeros(len(after)), fit.predictors.matrices()
+    empty = after >= until
+    for rows, event in events(np.where(empty, -np.inf, after), np.where(empty, np.inf, until)):
+        logs[rows] = fit.log(event, take(designs, fit.predictors.group[rows]))
+    return np.where(empty, -np.inf, logs)
+
+
+def _edges(sample: Sample, width: float | None) -> FloatArray:
+    first, last = max(sample.window[0], 0), sample.longest
+    if width is None:
+        width = (last - first) / np.clip(round(np.sqrt(sample.failures)), 4, 40) or 1.0
+    if not (isinstance(width, Real) and (last - first) / _MOST_BANDS < width < np.inf):
+        raise OptionError(f"width={width!r} must be a positive age that gives under 10,000 bands.")
+    edges = np.append(np.arange(first, last - 1e-9 * width, width), last)
+    if (sample.failed & ~sample.exact & (sample.upper > 0)).any():
+        # A band must not split the intervals in which the failures were counted.
+        known = np.unique(np.concatenate([[first], sample.lower, sample.upper]))
+        edges = np.unique(known[np.searchsorted(known, edges * (1 + 1e-9), side="right") - 1])
+    return edges

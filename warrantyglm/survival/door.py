@@ -1,0 +1,194 @@
+"""`first_claims`: from warranty data to lifetimes (Kalbfleisch & Lawless 1993, section 10)."""
+
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from warrantyglm.data.axis import PeriodName
+from warrantyglm.data.dataset import By, WarrantyData, column_names
+from warrantyglm.display import Description, Result
+from warrantyglm.errors import DataWarning, OptionError, check_option, warn
+from warrantyglm.survival.base import Origin
+from warrantyglm.survival.fitter import LifetimeFitter
+from warrantyglm.survival.fleet import Clock, Fleet, Timing, delay_points
+from warrantyglm.survival.hazards import ProportionalHazardsFitter
+from warrantyglm.survival.parametric import DefectMixtureFitter, ParametricFitter
+from warrantyglm.survival.predictors import Formula
+from warrantyglm.survival.product_limit import ProductLimitFitter
+from warrantyglm.survival.sample import Sample
+
+SaleDates = Literal["auto", "all", "claims"]
+_OWN_COLUMNS = ("lower", "upper", "entry", "right_truncation", "units", "age", "until")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FirstClaims(Result):
+    """Each unit's time to its first claim, pooled. Made by `first_claims`."""
+
+    by: tuple[str, ...]
+    _rows: pd.DataFrame
+    _origin: Origin
+    _with_pre_delivery: "FirstClaims | None" = None
+
+    @property
+    def unit(self) -> str | None:
+        """What the times count: "day", "month", ..., or None for the user's own numbers."""
+        return self._origin.unit
+
+    @property
+    def cover(self) -> float:
+        """The age at which cover ends; infinite if it does not."""
+        return self._origin.cover
+
+    @property
+    def survivors(self) -> pd.DataFrame | None:
+        """Units under cover with no claim yet: the `by` columns, `age` and `units`.
+
+        None when sale dates are known only for claims.
+        """
+        return None if self._origin.survivors is None else self._origin.survivors.copy()
+
+    @property
+    def unreported(self) -> pd.DataFrame | None:
+        """`units` whose claims between `age` and `until` would not have been reported yet."""
+        return None if self._origin.unreported is None else self._origin.unreported.copy()
+
+    def fit(self, fitter: Any = "weibull", *, formula: Formula = None) -> Any:
+        """Fit a family by name, or a copy of any fitter. `formula` uses the `by` columns.
+
+        Only a `DefectMixtureFitter` counts pre-delivery claims.
+        """
+        fitter = ParametricFitter(fitter) if isinstance(fitter, str) else copy(fitter)  # type: ignore[arg-type]
+        if not isinstance(fitter, LifetimeFitter | ProductLimitFitter | ProportionalHazardsFitter):
+            raise OptionError('fit takes a family such as "weibull", or a fitter from wg.survival.')
+        if formula is not None and (not self.by or isinstance(fitter, ProductLimitFitter)):
+            raise OptionError(
+                "A formula needs a regression fitter, and first_claims(data, by=...)."
+            )
+        mixture = isinstance(fitter, DefectMixtureFitter)
+        source = self._with_pre_delivery if mixture and self._with_pre_delivery else self
+        rows = source._rows
+        covariates = None if formula is None else rows[list(self.by)]
+        ends = (rows[name] for name in ("lower", "upper", "entry", "right_truncation", "units"))
+        lower, upper, entry, limit, units = ends
+        fitter._begin()
+        if isinstance(fitter, ProportionalHazardsFitter):
+            # Only the order matters, so a claim stands at the end of its interval.
+            failed, after = np.isfinite(upper), np.nextafter(entry.clip(lower=0), np.inf)
+            time = upper.where(failed, lower)
+            after = after.where(entry > 0, -np.inf).clip(upper=time)
+            fitter._fit(Sample.of_durations(time, failed, after, limit, units, covariates), formula)
+        else:
+            sample = Sample.of_intervals(lower, upper, entry, limit, units, covariates)
+            fitter._fit(sample, formula)  # type: ignore[arg-type]
+        fitter._origin = source._origin
+        return fitter
+
+    def to_frame(self, *, pre_delivery: bool = False) -> pd.DataFrame:
+        """The `by` columns, then `lower`, `upper`, `entry`, `right_truncation` and `units`."""
+        return ((pre_delivery and self._with_pre_delivery) or self)._rows.copy()
+
+    def plot(self, ax: Any = None) -> Any:
+        """The share of units with a claim, by age, with no family assumed."""
+        return self.fit(ProductLimitFitter()).plot(ax)
+
+    def describe(self) -> Description:
+        """How the lifetimes were counted."""
+        claimed = self._rows.loc[np.isfinite(self._rows["upper"]), "units"].sum()
+        facts = {"units": f"{self._rows['units'].sum():,.0f}", "first claims": f"{claimed:,.0f}"}
+        return Description("Time to first claim", facts | self._origin.facts, self._origin.notes)
+
+    def _shown(self) -> pd.DataFrame:
+        idle = [name for name in ("entry", "right_truncation") if np.isinf(self._rows[name]).all()]
+        return self._rows.drop(columns=idle + ["entry"] * (not self._rows["entry"].any()))
+
+
+def first_claims(
+    data: WarrantyData,
+    period: PeriodName | None = None,
+    by: By = None,
+    *,
+    claim_type: Any = None,
+    sale_dates: SaleDates = "auto",
+    timing: Timing = "interval",
+    first_period: float | None = None,
+    delay: Any = "auto",
+) -> FirstClaims:
+    """Times to first claim, in units of `period` (by default the data's own), ready to fit.
+
+    With `sale_dates="all"` units without a claim are censored (eq. 10.2); with `"claims"` they are
+    not used, and claims are right-truncated (eq. 10.3). `"auto"` takes the second for data loaded
+    with `undated="unknown"`. `claim_type` is one type of claim or a list.
+
+    A claim lies anywhere in its day or month, or with `timing="end"` exactly at the end of it.
+    `first_period` is the share of its day or month of sale for which a unit is in service. `delay`
+    is `"auto"` (estimated when there are report dates), `None` or a `ReportingDelay`.
+    """
+    if not isinstance(data, WarrantyData):
+        kind = type(data).__name__
+        raise OptionError(
+            f"first_claims takes the result of wg.load or wg.read_nevada, not {kind}."
+        )
+    check_option("sale_dates", sale_dates, SaleDates)
+    names = column_names(by)
+    for name in set(names) & set(_OWN_COLUMNS):
+        raise OptionError(f'"{name}" names a column of the result. Rename that covariate.')
+    truncated = sale_dates == "claims" or (sale_dates == "auto" and data.undated_are == "unknown")
+    clock = Clock.of(data, period, timing, first_period)
+    lags, delay_text, delay_cautions = delay_points(data, delay)
+    plain = Fleet.of(data, names, claim_type, pre_delivery=False)
+    facts = {
+        "time": clock.text,
+        "as of": data.as_of_text,
+        "likelihood": "claims only, right-truncated" if truncated else "all units, censored",
+        **({} if claim_type is None else {"claim type": str(claim_type)}),
+        **({"reporting delay": delay_text} if delay_text else {}),
+    }
+    cautions = [*delay_cautions, *_cautions(data, plain, truncated, sale_dates)]
+    notes = (*(warn(caution, DataWarning) for caution in cautions), *_remarks(data, plain, clock))
+
+    def made(fleet: Fleet, more: dict[str, str]) -> FirstClaims:
+        origin = Origin(clock.unit, None, None, clock.cover, facts | fleet.facts | more, notes)
+        if truncated:
+            return FirstClaims(tuple(names), fleet.truncated(clock, bool(delay_text)), origin)
+        rows, unreported = fleet.censored(clock, lags)
+        origin = replace(origin, survivors=fleet.survivors(clock), unreported=unreported)
+        return FirstClaims(tuple(names), rows, origin)
+
+    early = Fleet.of(data, names, claim_type, True) if len(data.pre_delivery()) else plain
+    if not (count := early.claims.loc[early.claims["early"], "units"].sum()):
+        return made(plain, {})
+    left_out = {"pre-delivery claims": f"{count:,.0f}, used only by the defect mixture"}
+    mixed = made(early, {"pre-delivery claims": f"{count:,.0f}"})
+    return replace(made(plain, left_out), _with_pre_delivery=mixed)
+
+
+def _cautions(data: WarrantyData, fleet: Fleet, truncated: bool, asked: SaleDates) -> list[str]:
+    cautions, undated = [], data.undated()["units"].sum()
+    if not truncated and data.undated_are != "unsold" and undated > 0.02 * data.n_units:
+        cautions.append(
+            f"{undated:,.0f} units have no sale date and are left out. If they were sold, failure "
+            'probabilities are too high: pass sale_dates="claims".'
+        )
+    if not truncated and asked == "auto" and not fleet.spared["units"].any():
+        cautions.append(
+            "Every unit has a claim. If units are listed only once they fail, pass "
+            'sale_dates="claims"; if these are all the units, sale_dates="all".'
+        )
+    return cautions
+
+
+def _remarks(data: WarrantyData, fleet: Fleet, clock: Clock) -> list[str]:
+    late = clock.start(fleet.spared["entry"], fleet.spared["sale"]).any()
+    remarks = {
+        "Without an id for each unit, every claim is taken as a different unit's first.": (
+            not data.has_unit_ids
+        ),
+        "Units leave cover unseen at the usage limit, so this is the time to a claim, not to a "
+        "failure. wg.usage models the limit.": data.warranty.usage is not None,
+        "Units that enter late are taken to have had no claim before they did.": late,
+    }
+    return [remark for remark, applies in remarks.items() if applies]

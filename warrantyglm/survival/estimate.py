@@ -1,0 +1,153 @@
+"""Fitting a lifetime model, and what follows from the fitted parameters."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from warrantyglm.errors import DataError, ModelError
+from warrantyglm.numerics.arrays import BoolArray, FloatArray
+from warrantyglm.numerics.maximise import Optimum, maximise
+from warrantyglm.survival.likelihood import Likelihood, window
+from warrantyglm.survival.models import Event, Mixture, Model, Point, Single
+from warrantyglm.survival.predictors import Formula, Matrices, Predictors
+from warrantyglm.survival.sample import Sample
+from warrantyglm.survival.starts import starts
+
+_EDGE = 8.0  # a logit past this, with no information left in it, is a share of 0 or 1
+_PILOT_ROWS = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A model at the maximum of its likelihood."""
+
+    sample: Sample
+    formula: Formula
+    likelihood: Likelihood
+    optimum: Optimum
+
+    @classmethod
+    def find(cls, model: Model, sample: Sample, formula: Formula) -> "Estimate":
+        """Maximise the likelihood, with no starting values from the user."""
+        _check(model, sample)
+        predictors = Predictors.learn(model, formula, sample)
+        likelihood = Likelihood.of(model, predictors, sample)
+        points = np.array([predictors.constant(eta) for eta in starts(model, sample)])
+        optimum = _quickly(likelihood, sample, points) if isinstance(model, Single) else None
+        if optimum is None or not optimum.converged:
+            optimum = maximise(likelihood, points)
+        return cls(sample, formula, likelihood, _with_boundaries(optimum, predictors))
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self.likelihood.model
+
+    @property
+    def predictors(self) -> Predictors:
+        """How its covariates enter."""
+        return self.likelihood.predictors
+
+    @property
+    def usable(self) -> bool:
+        """Whether the data determine the fitted distribution, if only on a boundary."""
+        return self.optimum.status in ("converged", "boundary")
+
+    @property
+    def suspect(self) -> BoolArray:
+        """The reported values that have no standard error."""
+        return (self.predictors.basis != 0) @ self.optimum.suspect
+
+    @property
+    def linear(self) -> FloatArray:
+        """The reported values as logarithms, logits and coefficients."""
+        values = self.predictors.basis @ self.optimum.x
+        edge = _at_edge(self.optimum, self.predictors) & (self.optimum.status == "boundary")
+        return np.where(edge, np.copysign(np.inf, values), values)
+
+    @property
+    def covariance(self) -> FloatArray:
+        """The covariance of `linear`."""
+        basis = self.predictors.basis
+        covariance = basis @ np.nan_to_num(self.optimum.covariance) @ basis.T
+        return np.where(self.suspect | self.suspect[:, None], np.nan, covariance)
+
+    def problem(self) -> str:
+        """What is wrong with the maximum; empty when nothing is."""
+        return replace(self.optimum, suspect=self.suspect).problem(self.predictors.labels)
+
+    def point(self, matrices: Matrices) -> Point:
+        """The fitted parameters at some covariates."""
+        return Point(self.predictors.eta(self.optimum.x, matrices))
+
+    def log(self, event: Event, matrices: Matrices) -> FloatArray:
+        """The fitted log probability, or log density, of an event."""
+        return self.model.log(event, self.point(matrices)).value
+
+    def log_sf(self, times: FloatArray, matrices: Matrices, x: Any = None) -> FloatArray:
+        """log P(T > t), at the estimate or at each row of `x`."""
+        point = Point(self.predictors.eta(self.optimum.x if x is None else x, matrices))
+        return np.where(times < 0, 0.0, self.model.log(Event(after=times), point).value.clip(max=0))
+
+    def cdf(self, times: FloatArray, matrices: Matrices) -> FloatArray:
+        """P(T <= t)."""
+        return np.where(times < 0, 0.0, np.exp(self.log(Event(until=times), matrices).clip(max=0)))
+
+    def quantile(self, share: float, matrices: Matrices) -> float:
+        """The time by which `share` has failed; infinite if it never does."""
+
+        def excess(log_time: float) -> float:
+            return float(self.cdf(np.exp([log_time]), matrices)[0]) - share
+
+        if excess(-600) >= 0 or excess(600) < 0:
+            return 0.0 if excess(-600) >= 0 else np.inf
+        return float(np.exp(optimize.brentq(excess, -600, 600, xtol=1e-13, maxiter=500)))
+
+
+def _quickly(likelihood: Likelihood, sample: Sample, points: FloatArray) -> Optimum:
+    """Climb from one start: the best, or for many distinct times the fit to some of them."""
+    if len(likelihood.terms) > 6:
+        rows = np.random.default_rng(0).integers(len(sample.weight), size=_PILOT_ROWS)
+        predictors = replace(likelihood.predictors, group=likelihood.predictors.group[rows])
+        pilot = maximise(Likelihood.of(likelihood.model, predictors, sample.take(rows)), points)
+        if pilot.converged:
+            return maximise(likelihood, pilot.x)
+    return maximise(likelihood, points[likelihood.values(points).argmax()])
+
+
+def _at_edge(optimum: Optimum, predictors: Predictors) -> BoolArray:
+    shares = [block.link == "logit" and block.design is None for block in predictors.owners]
+    return optimum.suspect & shares & (np.abs(optimum.x) > _EDGE)
+
+
+def _with_boundaries(optimum: Optimum, predictors: Predictors) -> Optimum:
+    """A logit that runs away is a share that has reached 0 or 1."""
+    of_life = [block.link != "logit" or block.design is not None for block in predictors.owners]
+    if _at_edge(optimum, predictors).any() and not (optimum.suspect & of_life).any():
+        return replace(optimum, status="boundary")
+    return optimum
+
+
+def _check(model: Model, sample: Sample) -> None:
+    counted, mixture = sample.weight > 0, isinstance(model, Mixture)
+    faults = {
+        "have a negative age without having failed. Leave out units not yet in service": (
+            ~sample.failed & (sample.lower < 0) & np.isfinite(sample.lower)
+        ),
+        "failed at or before time 0, which no lifetime family allows. For failures on the first "
+        "day use fit_interval_censoring with (0, 1]; for pre-delivery claims, "
+        "DefectMixtureFitter": (sample.upper <= 0) & (not mixture),
+        "have a truncation window of no width. Use fit_interval_censoring, with an entry at the "
+        "start of the period and a right_truncation at its end": window(sample)[0] == sample.limit,
+    }
+    for fault, rows in faults.items():
+        if (bad := rows & counted).any():
+            first = sample.index[bad.argmax()]
+            raise DataError(f"{bad.sum():,} rows (the first is row {first}) {fault}.")
+    if not (sample.failed & (sample.upper > 0)).any():
+        raise ModelError(
+            "No unit has failed in service, so the likelihood has no maximum and no lifetime can "
+            "be estimated. Check that event_observed is 1 for a failure."
+        )
