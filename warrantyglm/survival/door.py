@@ -154,9 +154,8 @@ def first_claims(
         origin = Origin(clock.unit, None, None, clock.cover, facts | fleet.facts | more, notes)
         if truncated:
             return FirstClaims(tuple(names), fleet.truncated(clock, bool(delay_text)), origin)
-        rows, unreported = fleet.censored(clock, lags)
-        origin = replace(origin, survivors=fleet.survivors(clock), unreported=unreported)
-        return FirstClaims(tuple(names), rows, origin)
+        waiting = {"survivors": fleet.survivors(clock), "unreported": fleet.unreported(clock, lags)}
+        return FirstClaims(tuple(names), fleet.censored(clock, lags), replace(origin, **waiting))
 
     early = Fleet.of(data, names, claim_type, True) if len(data.pre_delivery()) else plain
     if not (count := early.claims.loc[early.claims["early"], "units"].sum()):

@@ -18,6 +18,7 @@ Timing = Literal["interval", "end"]
 _WINDOW = ["sale", "entry", "end"]
 _ENDS = ["lower", "upper", "entry", "right_truncation"]
 _MOST_ROWS = 1_000_000
+_FEW_DELAYS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,27 +137,19 @@ class Fleet:
         facts = {"later claims": f"{later:,.0f}, not used"} if later else {}
         return cls(by, with_last(claims), with_last(spared), facts)
 
-    def censored(
-        self, clock: Clock, lags: "pd.Series[float]"
-    ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-        """The rows of eq. 10.2, and the stretches of age whose claims are not yet reported.
-
-        A claim with delay r shows only if it occurred r before `as_of`, so the units without one
-        are shared out over the delays and censored that much earlier.
-        """
-        spared = self.spared[self.spared["units"] > 0]
-        lags = _thinned(lags, max(_MOST_ROWS // max(len(spared), 1), 10))
-        rows = spared.iloc[np.repeat(np.arange(len(spared)), len(lags))]
-        reported = clock.data.terms.as_of - np.tile(lags.index, len(spared))
-        entry = clock.start(rows["entry"], rows["sale"])
-        until = np.maximum(clock.end(rows["last"], rows["sale"]), entry)
-        lower = np.maximum(clock.end(np.minimum(rows["last"], reported), rows["sale"]), entry)
-        rows = rows[self.by].assign(units=rows["units"] * np.tile(lags, len(spared)))
-        waiting = rows.assign(lower=lower, upper=np.inf, entry=entry, right_truncation=np.inf)
+    def censored(self, clock: Clock, lags: pd.Series) -> pd.DataFrame:
+        """The rows of eq. 10.2."""
+        most = max(_MOST_ROWS // len(self.spared), _FEW_DELAYS)
+        waiting = self._waiting(clock, _thinned(lags, most))
+        waiting = waiting.assign(lower=waiting["age"], upper=np.inf, right_truncation=np.inf)
         both = [part for part in (self._failed(clock, np.inf), waiting) if len(part)]
-        pending = rows.assign(age=lower, until=until)[lower < until]
-        unreported = _pooled(pending, [*self.by, "age", "until"]) if len(pending) else None
-        return _pooled(pd.concat(both), self.by + _ENDS), unreported
+        return _pooled(pd.concat(both), self.by + _ENDS)
+
+    def unreported(self, clock: Clock, lags: pd.Series) -> pd.DataFrame | None:
+        """The stretches of age whose claims have occurred but are not yet reported."""
+        rows = self._waiting(clock, _thinned(lags, _FEW_DELAYS))
+        rows = rows[rows["age"] < rows["until"]]
+        return _pooled(rows, [*self.by, "age", "until"]) if len(rows) else None
 
     def truncated(self, clock: Clock, delayed: bool) -> pd.DataFrame:
         """The rows of eq. 10.3. A claim's own delay shortens the window in which it could show."""
@@ -176,6 +169,23 @@ class Fleet:
         rows = rows.assign(age=clock.end(rows["last"], rows["sale"]))
         return _pooled(rows[rows["age"] < clock.cover], [*self.by, "age"])
 
+    def _waiting(self, clock: Clock, lags: pd.Series) -> pd.DataFrame:
+        """Units without a claim: known to have none by `age`, though in service `until` later.
+
+        A claim with delay r shows only if it occurred r before `as_of`, so these units are shared
+        out over the delays and censored that much earlier.
+        """
+        spared = self.spared[self.spared["units"] > 0]
+        rows = spared.iloc[np.repeat(np.arange(len(spared)), len(lags))]
+        reported = clock.data.terms.as_of - np.tile(lags.index, len(spared))
+        entry = clock.start(rows["entry"], rows["sale"])
+        return rows[self.by].assign(
+            units=rows["units"] * np.tile(lags, len(spared)),
+            entry=entry,
+            age=np.maximum(clock.end(np.minimum(rows["last"], reported), rows["sale"]), entry),
+            until=clock.end(rows["last"], rows["sale"]),
+        )
+
     def _failed(self, clock: Clock, limit: Any) -> pd.DataFrame:
         claims = self.claims
         time, sale, early = claims["time"], claims["sale"], claims["early"].to_numpy()
@@ -191,7 +201,7 @@ class Fleet:
         )
 
 
-def delay_points(data: WarrantyData, delay: Any) -> tuple["pd.Series[float]", str, list[str]]:
+def delay_points(data: WarrantyData, delay: Any) -> tuple[pd.Series, str, list[str]]:
     """The chance of each reporting delay, where it came from, and any cautions."""
     auto = isinstance(delay, str) and delay == "auto"
     if delay is None or (auto and not data.n_reported):
@@ -214,7 +224,7 @@ def delay_points(data: WarrantyData, delay: Any) -> tuple["pd.Series[float]", st
     return chances[chances > 0], "given", []
 
 
-def _thinned(lags: "pd.Series[float]", most: int) -> "pd.Series[float]":
+def _thinned(lags: pd.Series, most: int) -> pd.Series:
     """At most that many delays, each the nearest to the mean of an equally likely run."""
     if len(lags) <= most:
         return lags

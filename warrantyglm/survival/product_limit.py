@@ -189,7 +189,7 @@ class ProductLimitFitter(Fitter[_Curve]):
 
     def _condition(self) -> str:
         (low, high), sample = self.conditional_on_, self._fitted.sample
-        bounded = low > -np.inf and (low != 0 or sample.lower.min() < 0)
+        bounded = low > -np.inf and bool(low != 0 or sample.lower.min() < 0)
         sign = "≤" if self.at_risk_on_entry else "<"
         text = f"{low:,.7g} {sign} " * bounded + "T" + f" ≤ {high:,.7g}" * (high < np.inf)
         return "" if text == "T" else text
