@@ -36,6 +36,11 @@ class Process:
     )
     trim: float = 0.0  # taken off the reach of the means, to see how much they owe to the tails
 
+    @property
+    def reach(self) -> float:
+        """The normal score of the most extreme usage rates that count towards a mean."""
+        return (REACH if self.intensity.baseline == "power" else _EXPONENTIAL_REACH) - self.trim
+
     def among(self, x: FloatArray, units: FloatArray) -> "Process":
         """The same process for a fleet with these covariates."""
         if not len(self.gamma):
@@ -86,9 +91,8 @@ class Process:
     def _average(self, age: Any, usage: Any, value: Callable[..., FloatArray]) -> FloatArray:
         """The mean over units of value(t, u, w, η), which may have a kink at z = u / t."""
         t, u = (np.asarray(a, dtype=float)[..., None] for a in np.broadcast_arrays(age, usage))
-        reach = REACH if self.intensity.baseline == "power" else _EXPONENTIAL_REACH
         with np.errstate(all="ignore"):
-            w, mass = self.rates.nodes(np.log(u / t), reach - self.trim)
+            w, mass = self.rates.nodes(np.log(u / t), self.reach)
             parts = [
                 share * (mass * value(t, u, w, self.intensity.eta(w, effect))).sum(axis=-1)
                 for effect, share in zip(*self.effects, strict=True)

@@ -18,6 +18,7 @@ _CONFOUNDED = 0.8  # a correlation of β with μ above this means most of its va
 _FAR_WORSE = 10.0  # a rival model this far behind in log-likelihood has no say in the verdict
 _FEW_CLAIMANTS = 30
 _DELAY_ERROR = 0.01
+_FRAILTY_NEEDED = 0.025
 
 
 def beta_test(estimate: Estimate, value: float) -> HypothesisTest:
@@ -120,12 +121,27 @@ def cautions(estimate: Estimate) -> list[str]:
                 "heavily used. See fit.sensitivity(). Usage rates of units without claims "
                 "(survey= or known_rates=) would settle it."
             )
+    if (pvalue := _frailty_pvalue(estimate)) < _FRAILTY_NEEDED:
+        notes.append(
+            f"More units claim repeatedly than a model without frailty allows ({_p(pvalue)}), so "
+            "beta may be biased and the limits are too narrow. Fit with frailty=True."
+        )
     if abs(error := _delay_error(estimate)) > _DELAY_ERROR:
         notes.append(
             "The reporting delay is long beside the units' ages, and the allowance for it is off "
             f"by {abs(error):.1%} of expected claims. Load with an earlier as_of, or wait."
         )
     return notes
+
+
+def _frailty_pvalue(estimate: Estimate) -> float:
+    """For a model without frailty, the likelihood-ratio test of φ = 0, which is on its bound."""
+    fixed = dict(estimate.settings.fixed)
+    if fixed.pop("phi", None) != 0:
+        return 1.0
+    wider = Estimate.find(estimate.sample, replace(estimate.settings, fixed=fixed))
+    gain = wider.optimum.log_likelihood - estimate.optimum.log_likelihood
+    return float(special.chdtrc(1, 2 * max(gain, 0))) / 2
 
 
 def _delay_error(estimate: Estimate) -> float:
