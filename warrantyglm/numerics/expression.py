@@ -1,0 +1,106 @@
+"""One Python expression of a formula, evaluated on the columns of a frame.
+
+A bare name is a column if there is one, and a called name is a function, so a column may be named
+`C`, `Q` or `log`. Columns are looked up by heading: no heading or cell becomes code.
+"""
+
+import ast
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import cache
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from warrantyglm.errors import ModelError, suggest
+
+_PYTHON: dict[str, Any] = {
+    f.__name__: f for f in (abs, bool, float, int, len, list, max, min, range, round, str, tuple)
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """Code, and the columns that it reads."""
+
+    code: str
+    variables: tuple[str, ...]
+    calls: tuple[str, ...]
+
+    @classmethod
+    def read(cls, code: str, columns: Collection[str], provided: Collection[str]) -> "Expression":
+        """Sort the names in `code` into columns and `provided` objects; refuse any other."""
+        tree = ast.parse(code, mode="eval")
+        finder = _Columns(columns)
+        finder.visit(tree)
+        local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+        local |= {
+            node.id
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+        }
+        offered = {*provided, *_PYTHON, *local}
+        for name in finder.calls:
+            if name not in offered:
+                raise ModelError(
+                    f"The formula calls {name}(), which is not known.{suggest(name, provided)}"
+                )
+        unknown = [name for name in finder.found if name not in columns]
+        for name in unknown + [name for name in finder.others if name not in offered]:
+            raise ModelError(
+                f'The formula uses "{name}", which is no column.{suggest(name, columns)}'
+            )
+        return cls(code, tuple(dict.fromkeys(finder.found)), tuple(finder.calls))
+
+    def evaluate(self, frame: pd.DataFrame, provided: Mapping[str, Any]) -> Any:
+        """The value on `frame`."""
+        column: Callable[[str], pd.Series] = frame.__getitem__
+        scope = {**_PYTHON, **provided, "_column": column}
+        try:
+            with np.errstate(all="ignore"):
+                return eval(_compiled(self.code, self.variables), scope)
+        except Exception as error:
+            raise ModelError(f'The term "{self.code}" cannot be worked out: {error}') from None
+
+
+@cache
+def _compiled(code: str, variables: tuple[str, ...]) -> CodeType:
+    tree = _Columns(variables).visit(ast.parse(code, mode="eval"))
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+class _Columns(ast.NodeTransformer):
+    """Turns `plant` and `Q("plant")` into `_column("plant")`, and lists the names it met."""
+
+    def __init__(self, columns: Collection[str]) -> None:
+        self.columns = columns
+        self.found: list[str] = []
+        self.calls: list[str] = []
+        self.others: list[str] = []
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        function = node.func
+        if not isinstance(function, ast.Name):
+            return self.generic_visit(node)
+        if function.id == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self._lookup(str(node.args[0].value))
+        self.calls.append(function.id)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        module = isinstance(node.value, ast.Name) and node.value.id in ("np", "pd")
+        return node if module else self.generic_visit(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id in self.columns:
+            return self._lookup(node.id)
+        self.others.append(node.id)
+        return node
+
+    def _lookup(self, heading: str) -> ast.AST:
+        self.found.append(heading)
+        return ast.Call(ast.Name("_column", ast.Load()), [ast.Constant(heading)], [])
