@@ -1,0 +1,145 @@
+"""Sales that are known only roughly, and how much that matters (Kalbfleisch & Lawless 1993, §5)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from warrantyglm.data.axis import PeriodName
+from warrantyglm.data.dataset import WarrantyData
+from warrantyglm.display import Description, Result, axes, line_style, plain
+from warrantyglm.errors import OptionError
+from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.sales_delay import checks
+from warrantyglm.sales_delay.sales import SalesEstimate
+from warrantyglm.tables.table import ClaimTable
+
+_MOST_PERIODS = 400
+BASE = "as estimated"
+
+
+@dataclass(frozen=True)
+class UncertainSales:
+    """Made by `uncertain_sales`. Pass it to `tabulate(sales=)`."""
+
+    total: float
+    each_period: float
+    period: PeriodName | float | None
+    scale: float = 1.0
+
+    def fleet(self, data: WarrantyData, by: list[str]) -> tuple[pd.DataFrame, FloatArray]:
+        """`data.cohorts(by)`, and the errors in `units` (rows)."""
+        fleet = data.cohorts(by)
+        units, sale = self.scale * fleet["units"].to_numpy(), data.axis.ticks(fleet["sale"])
+        rows = [self.total * units] * bool(self.total)
+        if self.each_period:
+            number = data.axis.periods(self.period, int(sale.min())).number(sale)
+            if len(periods := np.unique(number)) > _MOST_PERIODS:
+                raise OptionError(f"Sales fall in {len(periods):,} periods. Use a longer period=.")
+            rows += [self.each_period * units * (number == each) for each in periods]
+        return fleet.assign(units=units), np.reshape(rows, (len(rows), len(units)))
+
+
+def uncertain_sales(
+    *, total: float = 0.0, each_period: float = 0.0, period: PeriodName | float | None = None
+) -> UncertainSales:
+    """State how far the recorded sales may be out, as standard deviations: 0.05 is 5%.
+
+    `total` is an error common to all sales, and `each_period` one that is new in each `period`.
+    """
+    errors = (
+        checks.number("total", total, most=1),
+        checks.number("each_period", each_period, most=1),
+    )
+    return UncertainSales(*errors, period)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SalesSensitivity(Result):
+    """Made by `sales_sensitivity`. `results` holds the analysis under each scenario."""
+
+    results: dict[str, Any]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The tables of the results one below the other, after a `scenario` column."""
+        frames = {name: _table(result) for name, result in self.results.items()}
+        stacked = pd.concat(frames, names=["scenario"]).reset_index(level=0)
+        return stacked.reset_index(drop=True)
+
+    def describe(self) -> Description:
+        """What was varied."""
+        first = self.results[BASE]
+        what = first.describe().title if isinstance(first, Result) else "the analysis"
+        return Description("Sensitivity to the sales", {"of": what})
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each scenario's curve, or else its estimates row by row."""
+        frame = self.to_frame()
+        known = [name for name in ("cumulative", "expected", "estimate", "value") if name in frame]
+        y, by_age = (known or frame.select_dtypes("number").columns)[0], "age" in frame
+        ax = axes(ax, xlabel="Age" if by_age else "", ylabel=str(y).capitalize())
+        for place, (name, rows) in enumerate(frame.groupby("scenario", sort=False)):
+            x = rows["age"].to_numpy(float) if by_age else np.arange(len(rows))
+            breaks = np.flatnonzero(np.diff(x) < 0) + 1  # between the curves of groups
+            x, values = (np.insert(np.asarray(v, float), breaks, np.nan) for v in (x, rows[y]))
+            ax.plot(x, values, marker="" if by_age else "o", label=plain(name), **line_style(place))
+        ax.legend(frameon=False)
+        return ax
+
+    def _shown(self) -> pd.DataFrame:
+        frame = self.to_frame()
+        if "cumulative" not in frame or "age" not in frame:
+            return frame
+        # The oldest ages rest on few units, so show the last that half of them have reached.
+        base = frame[frame["scenario"] == BASE]
+        size = base["at_risk"] if "at_risk" in base else np.ones(len(base))
+        return frame[frame["age"] == base["age"][size >= np.max(size) / 2].max()]
+
+
+def sales_sensitivity(
+    table: ClaimTable,
+    analysis: Callable[[ClaimTable], Any],
+    *,
+    units: Sequence[float] = (0.9, 1.1),
+    delay: Sequence[float] | None = None,
+) -> SalesSensitivity:
+    """Repeat `analysis(table)`, such as `wg.claim_rates`, under other plausible sales.
+
+    Each factor in `units` multiplies the sales: the estimated ones, if the table was made with
+    `estimate_sales`. Then each factor in `delay` (by default 0.8 and 1.25) stretches the delay.
+    """
+    if not isinstance(table, ClaimTable) or not callable(analysis):
+        raise OptionError("Call it like sales_sensitivity(table, wg.claim_rates).")
+    sales = getattr(table._rebuild, "keywords", {}).get("sales") or uncertain_sales()
+    scenarios: dict[str, Any] = {}
+    for factor in _factors("units", units):
+        estimated = isinstance(sales, SalesEstimate)
+        changed = sales.varied(units=factor) if estimated else replace(sales, scale=factor)
+        scenarios[f"units × {factor:g}"] = changed
+    if isinstance(sales, SalesEstimate):
+        factors = _factors("delay", (0.8, 1.25) if delay is None else delay)
+        scenarios |= {f"delay × {factor:g}": sales.varied(delay=factor) for factor in factors}
+    elif delay is not None:
+        raise OptionError("delay= needs a table made with tabulate(sales=estimate_sales(data)).")
+    tables = {BASE: table} | {name: table.retabulate(sales=s) for name, s in scenarios.items()}
+    return SalesSensitivity({name: analysis(each) for name, each in tables.items()})
+
+
+def _factors(name: str, values: Sequence[float]) -> list[float]:
+    factors = checks.numbers(name, values).tolist() if np.size(values) else []
+    if not all(factors):
+        raise OptionError(f"{name} lists factors above 0, such as (0.9, 1.1).")
+    return factors
+
+
+def _table(result: Any) -> pd.DataFrame:
+    if isinstance(result, Result):
+        frame = result.to_frame()
+    elif isinstance(result, pd.DataFrame):
+        frame = result
+    else:
+        frame = pd.Series(result).to_frame("value")
+    numbered = frame.index.name is None and frame.index.dtype.kind == "i"
+    return frame if numbered else frame.reset_index()
