@@ -135,9 +135,9 @@ class ProductLimitFitter(Fitter[_Curve]):
         times = np.append(table["time"], np.inf)
 
         def crossing(column: str) -> FloatArray:
-            reached = np.maximum.accumulate(1 - table[column].to_numpy())
+            reached = np.maximum.accumulate(1 - table[column].fillna(1).to_numpy())
             found = times[np.searchsorted(reached, wanted - 1e-12)]
-            return np.where(np.isnan(reached).any(), np.nan, found)
+            return np.where(len(table) and table[column].isna().all(), np.nan, found)
 
         found = {"life": crossing("survival"), "lower": crossing("lower")}
         return pd.DataFrame({"percent": 100 * wanted, **found, "upper": crossing("upper")})

@@ -104,6 +104,9 @@ class Sample:
 
 def pool(columns: list[Any], weight: FloatArray) -> tuple[IntArray, FloatArray]:
     """One row for each distinct combination of `columns`, and its total weight."""
+    ordered = np.sort(columns[0])
+    if (ordered[1:] != ordered[:-1]).all():  # sorting is far quicker than hashing
+        return np.arange(len(weight)), weight
     codes, size = np.zeros(len(weight), dtype=np.int64), 1
     for place, column in enumerate(columns):
         own, levels = pd.factorize(column)

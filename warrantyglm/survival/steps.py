@@ -45,7 +45,8 @@ def product_limit(events: FloatArray, at_risk: FloatArray) -> tuple[FloatArray, 
 
 def estimate_steps(sample: Sample, *, at_risk_on_entry: bool = True) -> Steps:
     """The nonparametric maximum-likelihood estimate."""
-    start, time, ranges = _cells(sample.take(sample.weight > 0), at_risk_on_entry)
+    counted = sample if sample.weight.all() else sample.take(sample.weight > 0)
+    start, time, ranges = _cells(counted, at_risk_on_entry)
     last, single = ranges.size - 1, ranges.first == ranges.last
     if (ranges.closes == last).all() and (single | (ranges.last == last)).all():
         return _one_sided(start, time, ranges, backwards=False)
@@ -53,10 +54,15 @@ def estimate_steps(sample: Sample, *, at_risk_on_entry: bool = True) -> Steps:
         return _one_sided(start, time, ranges, backwards=True)
     mass, events, cautions = turnbull.solve(ranges)
     knots = _band_knots(events)
-    variance, correlation, unique = turnbull.variance(ranges, mass, knots)
-    if not (unique or cautions):
-        cautions = ["The estimate is not unique: other curves fit these data just as well."]
-    se = np.full(len(mass), np.nan) if cautions else np.sqrt(variance)
+    se, correlation = np.full(len(mass), np.nan), np.eye(len(knots))
+    if not cautions:
+        variance, correlation = turnbull.variance(ranges, mass, knots)
+        se = np.sqrt(variance)
+        if len(loose := time[np.isnan(se)]):
+            cautions = [
+                f"The estimate is not unique at some times from {loose[0]:.6g} on: other values "
+                "fit these data just as well. Those steps have no standard error."
+            ]
     survival = np.append(np.cumsum(mass[:0:-1])[::-1], 0).clip(max=1)
     method = "Efron-Petrosian" if single.all() else "Turnbull"
     unknown = np.full(len(mass), np.nan)
@@ -65,10 +71,16 @@ def estimate_steps(sample: Sample, *, at_risk_on_entry: bool = True) -> Steps:
 
 def _cells(sample: Sample, at_risk_on_entry: bool) -> tuple[FloatArray, FloatArray, Ranges]:
     """The ends of the cells, and the cells that each row's lifetime and window span."""
-    ends = np.concatenate([sample.lower, sample.upper, sample.entry, sample.limit])
-    values, rank = np.unique(ends, return_inverse=True)
+    ends = np.array([sample.lower, sample.upper, sample.entry, sample.limit])
+    fresh = np.isfinite(ends)  # only these need sorting
+    fresh[1] &= ~sample.exact
+    finite, rank = np.unique(ends[fresh], return_inverse=True)
+    values = np.concatenate([[-np.inf], finite, [np.inf]])
     # Cut 2r lies just before the r-th value, and cut 2r + 1 just after it.
-    lower, upper, entry, limit = 2 * rank.reshape(4, -1) + 1
+    after = np.where(ends > 0, np.int32(2 * len(values) - 1), np.int32(1))
+    after[fresh] = 2 * rank + 3
+    lower, upper, entry, limit = after
+    upper = np.where(sample.exact, lower, upper)
     entry = entry - at_risk_on_entry * np.isfinite(sample.entry)
     lower = np.maximum(lower - sample.exact, entry)
     is_left, is_right = np.zeros((2, 2 * len(values)), dtype=bool)

@@ -115,10 +115,8 @@ def solve(ranges: Ranges) -> tuple[FloatArray, FloatArray, list[str]]:
     return mass, mass * seen.score(mass), cautions
 
 
-def variance(
-    ranges: Ranges, mass: FloatArray, knots: IntArray
-) -> tuple[FloatArray, FloatArray, bool]:
-    """From the observed information: each variance, the correlation at `knots`, and uniqueness.
+def variance(ranges: Ranges, mass: FloatArray, knots: IntArray) -> tuple[FloatArray, FloatArray]:
+    """From the observed information: each variance (NaN if flat), and the correlation at `knots`.
 
     Cells without mass stay empty. With many cells, errors are taken as linear between some of them.
     """
@@ -129,20 +127,22 @@ def variance(
         places = np.sin(np.linspace(0, np.pi / 2, _VARIANCE_KNOTS)) ** 2 * (len(levels) - 1)
         levels = np.unique(np.append(levels[places.round().astype(int)], cdf[knots + 1]))
     if len(levels) < 3:
-        return np.zeros(len(mass)), np.eye(len(knots)), True
+        return np.zeros(len(mass)), np.eye(len(knots))
     below, part = np.divmod(np.interp(cdf, levels, np.arange(len(levels))), 1)
     places = np.tile(np.arange(len(cdf)), 2), np.append(below, below + 1).astype(int)
     hats = sparse.csr_array((np.append(1 - part, part), places))[:, 1 : len(levels) - 1]
     gained, lost = ((hats.T @ r.information(mass) @ hats).toarray() for r in (seen, windows))
     scale = np.outer(*[np.sqrt(divide(1, np.diag(gained)))] * 2)
     curvature, directions = linalg.eigh((gained - lost) * scale)
-    if curvature[0] < 1e-10:
-        return np.full(len(mass), np.nan), np.eye(len(knots)), False
-    covariance = np.pad((directions / curvature) @ directions.T * scale, 1)
+    flat = curvature < 1e-10
+    firm = directions[:, ~flat]
+    covariance = np.pad((firm / curvature[~flat]) @ firm.T * scale, 1)
+    loose = np.pad(np.linalg.norm(directions[:, flat], axis=1) > 1e-4, 1)
     chosen = np.searchsorted(levels, cdf[knots + 1])
     own = covariance[np.ix_(chosen, chosen)]
     correlation = divide(own, np.sqrt(np.outer(np.diag(own), np.diag(own))))
-    return np.interp(cdf[1:], levels, np.diag(covariance)), correlation, True
+    variances = np.interp(cdf[1:], levels, np.diag(covariance))
+    return np.where(np.interp(cdf[1:], levels, loose) > 0, np.nan, variances), correlation
 
 
 def _both(ranges: Ranges) -> tuple[_Runs, _Runs]:
