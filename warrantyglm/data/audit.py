@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.engine import Frame
+from warrantyglm.data.engine import Detached, Frame
 from warrantyglm.data.source import Source, TableName
 from warrantyglm.display import Description, Result
 from warrantyglm.numerics.arrays import FloatArray
@@ -50,6 +51,10 @@ class Screened:
     source: Source
     frame: Frame
     tally: pd.DataFrame  # reason, rows, and cost where known
+
+    def __getstate__(self) -> dict[str, Any]:
+        engine = self.source.engine
+        return self.__dict__ | ({} if engine.in_memory else {"frame": Detached(engine.name)})
 
     @cached_property
     def kept_tally(self) -> pd.DataFrame:
@@ -93,7 +98,8 @@ class Audit(Result):
             found = table.source.engine.fetch(table.frame, ["row", "reason"], excluded)
             rows = found["row"].to_numpy()
             texts = found["reason"].map({reason.value: reason.text for reason in Reason})
-            front = pd.DataFrame({"table": name, "row": rows, "reason": texts.to_numpy()})
+            places = table.source.positions(rows)
+            front = pd.DataFrame({"table": name, "row": places, "reason": texts.to_numpy()})
             written = table.source.original(rows).reset_index(drop=True)
             written = written.rename(columns={c: f"{c} (input)" for c in front.columns})
             parts.append(pd.concat([front, written.astype(object)], axis=1))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import narwhals as nw
@@ -10,10 +11,11 @@ import pandas as pd
 
 from warrantyglm.data.audit import Audit, Reason, Screened
 from warrantyglm.data.axis import TimeAxis
-from warrantyglm.data.engine import Frame, as_array
+from warrantyglm.data.engine import Frame, Summaries, as_array
 from warrantyglm.data.inputs import Inputs, time_on
 from warrantyglm.data.production import DERIVED, OF_SALE, Breaks, Derivation, EvenPeriods
 from warrantyglm.data.screen import KEPT, Terms, claim_covariate
+from warrantyglm.data.source import with_labels
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.display import Description, Result
 from warrantyglm.errors import DataError, OptionError, suggest
@@ -40,6 +42,7 @@ _CLAIM_COLUMNS = (
     "odometer",
     "type",
 )
+_UNITS: Summaries = {"units": ("units", "sum")}
 _RESERVED = {*_CLAIM_COLUMNS, *_SHORT.values(), "units", "follow_up", "calendar", "exposure"}
 
 
@@ -64,6 +67,9 @@ class WarrantyData(Result):
     notes: tuple[str, ...] = ()
     undated_are: str | None = None  # the `undated` option of `load`
     _derived: Mapping[str, Derivation] = field(default_factory=DERIVED.copy)
+
+    def __deepcopy__(self, _: object) -> "WarrantyData":
+        return self  # it never changes, and an engine cannot be copied
 
     @classmethod
     def screened(cls, inputs: Inputs, as_of: Any) -> "WarrantyData":
@@ -245,12 +251,14 @@ class WarrantyData(Result):
         source = self._sales.source
         keys = [*(role for role in _SHORT if role in source.headings), *self._stored(by)]
         if chosen is KEPT and keys == ["sale_date"] and self.inputs.sales_period is None:
-            sums = self._sales.kept_tally  # the audit has counted them already
+            # The audit has counted them already.
+            sums = {name: as_array(self._sales.kept_tally[name]) for name in (*keys, "units")}
         else:
-            sums = source.engine.totals(frame, keys, {"units": ("units", "sum")}, chosen)
-        sold = np.flatnonzero(sums["units"].to_numpy() > 0)
-        sold = sold[np.argsort(sums["sale_date"].to_numpy(float)[sold], kind="stable")]
-        rows = self._finish({n: as_array(sums[n]).take(sold) for n in (*keys, "units")}, by)
+            total = partial(source.engine.totals, by=keys, summaries=_UNITS, where=chosen)
+            sums = with_labels(source.engine, frame, source.books({k: k for k in keys}), total)
+        sold = np.flatnonzero(sums["units"] > 0)
+        sold = sold[np.argsort(sums["sale_date"][sold], kind="stable")]
+        rows = self._finish({name: values.take(sold) for name, values in sums.items()}, by)
         if not by + times:
             return pd.DataFrame({"units": [rows["units"].sum()]})
         pooled = pd.DataFrame({name: rows[name] for name in (*by, *times, "units")}, copy=False)
@@ -259,20 +267,33 @@ class WarrantyData(Result):
         return pooled.groupby(by + times, observed=True, dropna=False)["units"].sum().reset_index()
 
     def _claim_rows(self, chosen: nw.Expr, by: list[str], wanted: set[str]) -> pd.DataFrame:
-        frame, by_id = self._claims.frame, self.inputs.by_id
+        sales, claims, by_id = self._sales.source, self._claims.source, self.inputs.by_id
+        frame, engine, stored = self._claims.frame, claims.engine, self._stored(by)
         needed = wanted | {"sale", "time", *("entry", "end") * by_id}
-        names = {c: c for c in frame.columns if _SHORT.get(c, c) in needed and c != "cost"}
-        names |= {name: name if by_id else self._own_column(name) for name in self._stored(by)}
-        found = self._claims.source.engine.fetch(
-            frame, list(names.values()), chosen & nw.col("leads")
-        )
-        rows = self._finish({name: as_array(found[old]) for name, old in names.items()}, by)
-        del found
+        names = [c for c in frame.columns if _SHORT.get(c, c) in needed and c != "cost"]
+        books = claims.books({name: name for name in names})
+        where: nw.Expr | None = chosen & nw.col("leads")
+        if by_id:
+            books |= sales.books({name: name for name in stored})
+            if absent := {name: name for name in stored if name not in frame.columns}:
+                units = engine.pick(self._sales.frame, {"unit": "row", **absent})
+                kept = {n: n for n in ("row", "unit", *names, *stored) if n not in absent}
+                frame, where = engine.look_up(engine.pick(frame, kept, where), units, "unit"), None
+        elif stored:
+            own = {name: self._own_column(name) for name in stored}
+            books |= claims.books(own)
+            joined = {n: c if c in claims.headings else claim_covariate(c) for n, c in own.items()}
+            frame = engine.pick(frame, {name: name for name in frame.columns} | joined)
+        fetch = partial(engine.fetch, columns=names + stored, where=where)
+        rows = self._finish(with_labels(engine, frame, books, fetch), by)
         rows["time"] = self._times(rows["time"])
+        for name in {"report", "claims"} & rows.keys():
+            rows[name] = rows[name].astype(float, copy=False)
         if "age" in wanted:
             rows["age"] = rows["time"] - rows["sale"]
-        if "unit" in rows:
-            rows["unit"] = rows["unit"].astype(np.int64, copy=False)
+        for name, source in (("row", claims), ("unit", sales)):
+            if name in rows:
+                rows[name] = source.positions(rows[name])
         if "type" in rows:
             rows["type"] = as_labels(pd.Series(rows["type"]))
         return pd.DataFrame(rows, copy=False)
@@ -282,7 +303,7 @@ class WarrantyData(Result):
         claims = self._claims.source
         heading = {c: h for h, c in self._sales.source.covariates.items()}.get(stored, stored)
         if heading in claims.covariates:
-            return claim_covariate(claims.covariates[heading])
+            return claims.covariates[heading]
         if heading in claims.headings:
             return heading
         raise DataError(

@@ -1,7 +1,7 @@
 """The few operations that screening needs of an engine, and the engine that runs in memory."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import narwhals as nw
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from warrantyglm.errors import DataError
 from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray
 
 Frame = Any  # a narwhals DataFrame or LazyFrame; the code that takes one must suit both
@@ -22,6 +23,7 @@ class Engine:
     """Where rows are kept and counted. This one is pandas; those in `engines` run out of memory."""
 
     name = "pandas"
+    in_memory = True
 
     def scoped(self) -> "Engine":
         """This engine, keeping what it holds from now on only for as long as it is itself kept."""
@@ -55,10 +57,9 @@ class Engine:
     def repeats(self, frame: Frame, column: str) -> Frame | None:
         """A table of the values, other than null, that stand twice. None if there are none."""
         values = frame.to_native()[column]
-        if values.dtype == np.int64:
-            twice = repeated_numbers(values.to_numpy(copy=True))
-        else:
-            twice = values[values.duplicated()].dropna().unique()
+        if values.dtype == np.int64 and (np.diff(values.to_numpy()) > 0).all():
+            return None
+        twice = values[values.duplicated()].dropna().unique()
         return self.lift(pd.DataFrame({column: twice})) if len(twice) else None
 
     def assign(self, frame: Frame, columns: Mapping[str, nw.Expr | float]) -> Frame:
@@ -119,11 +120,24 @@ class Engine:
         return _with(native, {into: np.append(rule(distinct), np.nan)[codes]})
 
 
-def repeated_numbers(numbers: np.ndarray) -> np.ndarray:
-    """The numbers that stand twice. Sorts its argument, which is quicker than hashing it."""
-    if not (numbers[1:] >= numbers[:-1]).all():
-        numbers.sort()
-    return np.unique(numbers[1:][numbers[1:] == numbers[:-1]])
+class Detached:
+    """What pickling leaves of an engine and its frames, whose rows cannot travel."""
+
+    in_memory = False
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self, *_: Any) -> NoReturn:
+        raise DataError(
+            f"These data were held by {self.name}, and their rows were not pickled with them. "
+            "Load them again."
+        )
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("_") or attribute == "name":
+            raise AttributeError(attribute)
+        self()
 
 
 def as_array(column: pd.Series) -> Any:
@@ -182,13 +196,15 @@ def _summarise(values: np.ndarray, how: str, group: IntArray, size: int) -> np.n
 
 def _places(sought: pd.Series, keys: pd.Series) -> IntArray:
     """Where each value stands among the keys; -1 if it is missing or is not there."""
-    if sought.dtype == keys.dtype == np.int64 and len(keys):
+    if keys.dtype == np.int64 and sought.dtype in (np.int64, float) and len(keys):
         low, high = int(keys.min()), int(keys.max())
         if high - low < 4 * len(keys):  # serial numbers need no hashing
             place = np.full(high - low + 2, -1)
             place[keys.to_numpy() - low] = np.arange(len(keys))
             values = sought.to_numpy()
-            return place[np.where((values >= low) & (values <= high), values - low, -1)]
+            within = np.where((values >= low) & (values <= high), values - low, -1)
+            if (within == (whole := within.astype(np.int64, copy=False))).all():
+                return place[whole]
     wanted, known = (pa.array(column.array, from_pandas=True) for column in (sought, keys))
     if wanted.type != known.type and pa.types.is_floating(wanted.type):
         known = known.cast(wanted.type)

@@ -78,7 +78,10 @@ class Inputs:
         """The terms, both screened tables, and the observed share of the last tick."""
         axis, last_day = self.axis, parse_as_of(as_of)[0]
         terms = Terms(axis, time_on(axis, as_of), self.warranty)
-        sales, claims = (_on_axis(table, axis, last_day) for table in (self.sales, self.claims))
+        sales, claims = (
+            _on_axis(replace(table, engine=table.engine.scoped()), axis, last_day)
+            for table in (self.sales, self.claims)
+        )
         sold = self._screen_sales(sales, terms)
         if not sold.kept_tally["units"].sum() > 0:
             raise DataError(_nothing_sold(sold, as_of, axis))
@@ -97,10 +100,10 @@ class Inputs:
     def _screen_sales(self, sales: Source, terms: Terms) -> Screened:
         if self.sales_period is None:
             return screen_sales(sales, terms, by_id=self.by_id)
-        if self.by_id or terms.axis.kind != "day" or sales.engine.name != "pandas":
+        if self.by_id or terms.axis.kind != "day":
             raise OptionError(
                 "sales_period= spreads dated totals over days. It needs sales totals without unit "
-                "ids in a small table, and claims that give their sale and claim dates to the day."
+                "ids, and claims that give their sale and claim dates to the day."
             )
         return _spread(sales, terms, self.sales_period)
 
@@ -135,19 +138,26 @@ def _spread(sales: Source, terms: Terms, period: PeriodName) -> Screened:
         sales.frame, "sale_date", "sale_date", partial(_period_start, periods)
     )
     sold = screen_sales(replace(sales, frame=starts), terms, by_id=False)
-    totals = sold.frame.filter(KEPT).to_native()
-    first = totals["sale_date"].to_numpy(np.int64)
+    first = sold.sale_dates.astype(np.int64)
     length = periods.after(first, 1) - first
     days = np.minimum(length, int(terms.as_of) + 1 - first)
     # The last total is whole if the file goes on past as_of; otherwise it is the total to date.
     over = length if sold.rows(Reason.AFTER_AS_OF) else days
-    daily = totals.assign(units=totals["units"] / over).iloc[np.repeat(np.arange(len(days)), days)]
-    daily = daily.assign(sale_date=daily["sale_date"] + daily.groupby("row").cumcount())
-    frame = pd.concat([daily, sold.frame.filter(~KEPT).to_native()], ignore_index=True)
+    shares = pd.DataFrame({"period": first, "over": over}, dtype=float).take(
+        np.repeat(np.arange(len(days)), days)
+    )
+    shares["day"] = shares["period"] + shares.groupby("period").cumcount()
+    frame = (
+        sold.frame.with_columns(period=nw.when(KEPT).then(nw.col("sale_date")))
+        .join(sales.engine.lift(shares.reset_index(drop=True)), on="period", how="left")
+        .with_columns(
+            sale_date=nw.coalesce("day", "sale_date"),
+            units=nw.col("units") / nw.col("over").fill_null(1.0),
+        )
+    )
     tally = sold.tally.copy()
-    counted = (totals["units"] * days / over).groupby(totals["sale_date"]).sum()
-    tally["units"] = tally["sale_date"].map(counted).where(tally["reason"] == 0, tally["units"])
-    return Screened(sales, nw.from_native(frame), tally)
+    tally.loc[tally["reason"] == Reason.KEPT, "units"] *= days / over
+    return Screened(sales, frame.drop("period", "day", "over"), tally)
 
 
 def _period_start(periods: Any, days: FloatArray) -> Any:

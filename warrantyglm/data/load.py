@@ -7,14 +7,12 @@ from typing import Any, Literal
 from warrantyglm.data.audit import Reason
 from warrantyglm.data.axis import PeriodName, month_of
 from warrantyglm.data.dataset import WarrantyData
+from warrantyglm.data.engines import EngineName, link, read_tables
 from warrantyglm.data.inputs import Inputs, age_unit
-from warrantyglm.data.reading import (
-    ReadOptions,
-    match_ids,
-    parse_as_of,
-    read_tables,
-)
+from warrantyglm.data.reading import ReadOptions, parse_as_of
 from warrantyglm.data.reading.doubts import unknown_ages
+from warrantyglm.data.reading.tables import match_covariates
+from warrantyglm.data.reading.unit_table import ROW_NUMBER
 from warrantyglm.data.source import Source
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.errors import DataError, DataWarning, OptionError, check_option, warn
@@ -44,6 +42,7 @@ def load(
     exact_labels: bool = False,
     sales_sheet: str | int | None = None,
     claims_sheet: str | int | None = None,
+    engine: EngineName = "auto",
 ) -> WarrantyData:
     """Read and audit sales and claims as they stood at the end of `as_of`.
 
@@ -55,6 +54,9 @@ def load(
     units without a sale date are: `"unsold"` stock, or sold on an `"unknown"` day. The remaining
     options settle files that are ambiguous; an error names the one that is needed, and
     docs/files.md lists them all.
+
+    Large tables are counted by DuckDB, Polars or Spark (docs/large-data.md), unless `engine` is
+    `"pandas"`, which reads everything into memory.
     """
     for name, value, allowed in (
         ("time_unit", time_unit, PeriodName),
@@ -78,7 +80,10 @@ def load(
         sheet=sales_sheet,
         numeric_time=numeric,
     )
-    tables = read_tables(sales, claims, sales_columns, claims_columns, options, claims_sheet)
+    tables = read_tables(
+        sales, claims, sales_columns, claims_columns, options, claims_sheet, engine
+    )
+    tables = tables[0], match_covariates(*tables, exact=exact_labels)
     inputs = Inputs(*tables, warranty or Warranty(), numeric, time_unit, sales_period)
     return from_inputs(inputs, as_of, undated=undated)
 
@@ -87,7 +92,7 @@ def from_inputs(inputs: Inputs, as_of: Any, *, undated: Undated | None = None) -
     """Link and audit typed tables, and warn of whatever could distort a result."""
     notes = [*inputs.sales.notes, *inputs.claims.notes]
     if inputs.by_id:
-        sales, claims = match_ids(inputs.sales, inputs.claims)
+        sales, claims = link(inputs.sales, inputs.claims)
         inputs = replace(inputs, sales=sales, claims=claims)
         notes = [*sales.notes, *claims.notes]
     elif "sale_date" not in inputs.claims.headings:
@@ -114,7 +119,7 @@ def from_inputs(inputs: Inputs, as_of: Any, *, undated: Undated | None = None) -
 
 
 def _are_monthly_totals(inputs: Inputs) -> bool:
-    if inputs.sales_period or inputs.axis.kind != "day" or inputs.sales.engine.name != "pandas":
+    if inputs.sales_period or inputs.axis.kind != "day":
         return False
     sold, claimed = _sale_days(inputs.sales), _sale_days(inputs.claims)
     one_a_month = len(set(month_of(sold))) == len(sold) > 1
@@ -123,7 +128,7 @@ def _are_monthly_totals(inputs: Inputs) -> bool:
 
 
 def _sale_days(source: Source) -> IntArray:
-    return source.frame.to_native()["sale_date"].dropna().unique().astype(int)
+    return source.engine.distinct(source.frame, "sale_date").astype(int)
 
 
 def _undated_cautions(data: WarrantyData, undated: Undated | None) -> list[str]:
@@ -171,7 +176,7 @@ def _date_cautions(data: WarrantyData) -> list[str]:
             f"The dates are months and as_of falls inside {month}, so that month counts as "
             f"{data.last_share:.0%} observed. A month-end as_of needs no such approximation."
         )
-    if inputs.by_id and not data.has_unit_ids:
+    if inputs.by_id and not data.has_unit_ids and inputs.sales.headings["unit_id"] != ROW_NUMBER:
         cautions.append(
             f"{inputs.sales.where('units')}: some ids stand for several units. Claims are matched "
             "by id, but variances and models that need single units are not available."

@@ -19,6 +19,7 @@ UNIT_DATES = ("sale_date", "production_date", "entry_date", "end_date")
 _PLAUSIBLE_DAYS = (-7305, 84006)  # 1950 to 2199
 _YEAR_2000 = 10957
 _NEVER = 2**30
+_CARRIED = 3  # covariates that go through a costly join; others are looked up when asked for
 _PLACEHOLDER_USAGE = [10.0**digits - 1 for digits in range(5, 11)]
 _SCAFFOLD = ("unit_id", "claim_id", "age", "cover", "lapsed")
 
@@ -132,7 +133,7 @@ def _join_units(claims: Source, sales: Screened) -> Frame:
     carried = [
         "unit_id",
         *(n for n in UNIT_DATES if n in source.headings),
-        *source.covariates.values(),
+        *list(source.covariates.values())[: 0 if engine.in_memory else _CARRIED],
     ]
     columns = {name: name for name in carried} | {"unit": "row", "unit_reason": "reason"}
     first = col("reason") != int(Reason.REPEATED_ID) if sales.rows(Reason.REPEATED_ID) else None

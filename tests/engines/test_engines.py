@@ -1,0 +1,166 @@
+"""Which engine runs, what leaves it, and what it leaves behind."""
+
+import copy
+import gc
+import pickle
+import tempfile
+
+import duckdb
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import warrantyglm as wg
+from warrantyglm.data.engines import choice, columns
+from warrantyglm.data.engines import duckdb as duckdb_engine
+from warrantyglm.data.engines.hashes import repeated_hashes
+
+AS_OF = "2024-06-30"
+
+
+@pytest.fixture(scope="module")
+def fleet():
+    return wg.simulate_fleet(400, covariates={"plant": ["a", "b"]})
+
+
+@pytest.fixture
+def paths(put, fleet):
+    return put(fleet.sales, "parquet", "sales")[0], put(fleet.claims, "parquet", "claims")[0]
+
+
+@pytest.mark.filterwarnings("ignore::warrantyglm.DataWarning")
+def test_claim_free_units_never_leave_the_engine(put, form, monkeypatch):
+    made = wg.simulate_fleet(
+        20_000, production_days=20, rate=0.01, covariates={"plant": ["a", "b"]}
+    )
+    sales, claims = (
+        t.assign(unit_id="V" + t["unit_id"].astype(str)) for t in (made.sales, made.claims)
+    )
+    sales.loc[::4, "sale_date"] = pd.NaT
+    sales["owner"] = "owner of " + sales["unit_id"]
+    claims.loc[::9, "unit_id"] = claims["unit_id"].str.lower()
+    inputs = put(sales, form, "sales")[0], put(claims, form, "claims")[0]
+    engine = type(wg.load(*inputs, as_of=AS_OF, undated="unsold").inputs.sales.engine)
+    tables, collect = [], engine.collect
+    monkeypatch.setattr(engine, "collect", lambda *a: tables.append(collect(*a)) or tables[-1])
+
+    data = wg.load(*inputs, as_of=AS_OF, undated="unsold")
+    data.audit.to_frame()
+    assert (
+        wg.claim_rates(wg.tabulate(data, by="plant"), variance="robust").to_frame()["se"].max() > 0
+    )
+
+    assert max(map(len, tables)) <= len(claims) < 300
+    seen = {
+        v for t in tables for column in t.to_pydict().values() for v in column if isinstance(v, str)
+    }
+    claim_free = sales[~sales["unit_id"].isin(claims["unit_id"].str.upper())]
+    assert seen & set(sales["unit_id"])
+    assert not seen & {*claim_free["unit_id"], *sales["owner"]}
+
+
+@pytest.mark.spark
+def test_spark_has_executors_of_its_own_and_is_never_collected_whole(spark, put, fleet):
+    sales = put(fleet.sales, "spark", "sales")[0].repartition(3)
+    assert wg.load(sales, fleet.claims, as_of=AS_OF).n_units == 400
+    assert spark.sparkContext._jsc.sc().getExecutorMemoryStatus().size() == 3  # with the driver
+    for claims, engine in ((None, "auto"), (fleet.claims, "pandas")):
+        with pytest.raises(wg.OptionError, match="never brought back whole"):
+            wg.load(sales, claims, as_of=AS_OF, engine=engine)
+
+
+def test_size_chooses_the_engine(monkeypatch, fleet, paths, tmp_path):
+    def engine(sales, **options):
+        return wg.load(sales, fleet.claims, as_of=AS_OF, **options).inputs.sales.engine.name
+
+    fleet.sales.to_csv(packed := tmp_path / "sales.csv.gz", index=False)
+    frame = pl.DataFrame(fleet.sales)
+    inputs = [paths[0], packed, duckdb.connect().from_df(fleet.sales), frame.lazy(), frame]
+    monkeypatch.setattr(choice, "LARGE_ROWS", 401)
+    monkeypatch.setattr(choice, "LARGE_TEXT", 100_000)
+    assert set(map(engine, inputs)) == {"pandas"}
+    monkeypatch.setattr(choice, "LARGE_ROWS", 400)
+    monkeypatch.setattr(choice, "LARGE_TEXT", 10_000)  # more than the packed file
+    assert list(map(engine, inputs)) == ["DuckDB"] * 4 + ["Polars"]
+    assert {engine(each, engine="pandas") for each in inputs} == {"pandas"}
+
+
+def test_a_file_that_changes_after_loading_is_noticed(fleet, paths):
+    data = wg.load(*paths, as_of=AS_OF)
+    fleet.sales.head(10).to_parquet(paths[0])
+    with pytest.raises(wg.DataError, match=r"sales\.parquet has changed"):
+        wg.tabulate(data, by="plant")
+
+
+def test_damage_inside_a_parquet_file_is_a_clear_error(paths):
+    content = paths[0].read_bytes()
+    paths[0].write_bytes(content[:5] + b"\xff" * 300 + content[305:])
+    with pytest.raises(wg.DataError, match=r"could not read sales\.parquet"):
+        wg.load(*paths, as_of=AS_OF)
+
+
+def test_results_pickle_without_the_rows(paths):
+    data = wg.load(*paths, as_of=AS_OF)
+    table = wg.tabulate(data)
+    revived, revived_table = pickle.loads(pickle.dumps((data, table)))
+    assert str(wg.claim_rates(revived_table)) == str(wg.claim_rates(table))
+    assert str(revived) == str(data)
+    for ask in (revived.claims, revived.audit.rows, lambda: revived.at("2023-12-31")):
+        with pytest.raises(wg.DataError, match="Load them again"):
+            ask()
+    assert len(copy.deepcopy(data).claims()) == data.n_claims
+
+
+def test_nothing_is_left_behind(monkeypatch, put, fleet, tmp_path):
+    (folder := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    data = wg.load(put(fleet.sales, "csv", "sales")[0], fleet.claims, as_of=AS_OF)
+    connection, held = data.inputs.sales.engine._database.connection, []
+    for _ in range(3):
+        data.at("2023-12-31")
+        held.append(len(connection.sql("SHOW TABLES").fetchall()))
+    assert held[0] == held[-1]
+    assert list(folder.rglob("*.parquet"))
+    del data
+    gc.collect()
+    assert not list(folder.iterdir())
+
+
+def test_the_memory_limit_can_be_set(monkeypatch, paths):
+    monkeypatch.setenv("WARRANTYGLM_MEMORY", "512MiB")
+    database = wg.load(*paths, as_of=AS_OF).inputs.sales.engine._database
+    limit = database.connection.sql("SELECT current_setting('memory_limit')").fetchall()
+    assert limit == [("512.0 MiB",)]
+    monkeypatch.setenv("WARRANTYGLM_MEMORY", "lots")
+    with pytest.raises(wg.OptionError, match="8GB"):
+        wg.load(*paths, as_of=AS_OF)
+
+
+def test_a_column_of_too_many_values_is_refused_only_when_used(monkeypatch, put, fleet):
+    monkeypatch.setattr(columns, "MOST_DISTINCT", 380)
+    sales = put(fleet.sales.assign(owner=np.arange(400)), "parquet", "sales")[0]
+    data = wg.load(sales, fleet.claims, as_of=AS_OF)
+    with pytest.raises(wg.DataError, match='"owner" has more than 380 different'):
+        wg.tabulate(data, by="owner")
+
+
+def test_repeated_ids_are_found_in_several_passes(monkeypatch, both, fleet):
+    monkeypatch.setattr(duckdb_engine, "_HASHES_AT_ONCE", 150)
+    data = both(
+        pd.concat([fleet.sales, fleet.sales.head(15)]), fleet.claims, "parquet", as_of=AS_OF
+    )
+    assert data.n_units == 400
+
+
+@given(
+    st.lists(
+        st.lists(st.sampled_from([0, 1, 255, 256, 2**20, 2**40, 2**63, 2**64 - 1]), max_size=4)
+    )
+)
+def test_repeated_hashes(batches):
+    flat = [value for batch in batches for value in batch]
+    found = repeated_hashes(np.array(batch, np.uint64) for batch in batches)
+    assert sorted(found.tolist()) == sorted({value for value in flat if flat.count(value) > 1})

@@ -1,0 +1,167 @@
+"""The operations of `Engine` as narwhals queries, for engines that keep the rows themselves."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from warrantyglm.data.engine import Engine, Frame, Recoding, Summaries
+from warrantyglm.errors import DataError
+from warrantyglm.numerics.arrays import IntArray
+
+col = nw.col
+MOST_DISTINCT = 5_000_000  # values of one column of the sales that may come back to be parsed
+
+
+class LazyEngine(Engine):
+    """A subclass supplies `collect`, `lift_arrow` and `hold`; the rest is the same for all."""
+
+    in_memory = False
+
+    def collect(self, frame: Frame) -> pa.Table:
+        """Run a query. Everything that leaves the engine passes through here."""
+        raise NotImplementedError
+
+    def lift_arrow(self, table: pa.Table) -> Frame:
+        """`lift`, for a table whose types must stay as they are."""
+        raise NotImplementedError
+
+    def lift(self, table: pd.DataFrame) -> Frame:
+        return self.lift_arrow(pa.Table.from_pandas(table, preserve_index=False))
+
+    def scalars(self, frame: Frame, **summaries: nw.Expr) -> dict[str, Any]:
+        """Summaries of the whole frame."""
+        return self.collect(frame.select(**summaries)).to_pylist()[0]
+
+    def fetch(
+        self, frame: Frame, columns: Sequence[str] | None = None, where: nw.Expr | None = None
+    ) -> pd.DataFrame:
+        names = list(dict.fromkeys(columns or frame.columns))
+        table = self.collect(_filtered(frame, where).select(*dict.fromkeys(["row", *names])))
+        order = _order(table["row"].to_numpy())
+        with ThreadPoolExecutor(2) as pool:
+            found = pool.map(lambda name: table[name].to_numpy().take(order), names)
+            return pd.DataFrame(dict(zip(names, found, strict=True)), copy=False)
+
+    def totals(
+        self, frame: Frame, by: Sequence[str], summaries: Summaries, where: nw.Expr | None = None
+    ) -> pd.DataFrame:
+        counted = {into for into, (_, how) in summaries.items() if how in ("len", "count")}
+        rules = {
+            into: nw.len() if how == "len" else getattr(col(name), how)()
+            for into, (name, how) in summaries.items()
+        }
+        table = self.collect(_filtered(frame, where).group_by(*by).agg(**rules))
+        table = table.sort_by([(name, "ascending") for name in by])
+        keys = {name: table[name].to_numpy() for name in by}
+        kinds = {into: np.int64 if into in counted else float for into in summaries}
+        return pd.DataFrame(keys | {n: table[n].to_numpy().astype(k) for n, k in kinds.items()})
+
+    def repeats(self, frame: Frame, column: str) -> Frame | None:
+        counts = frame.select(column).drop_nulls().group_by(column).agg(rows=nw.len())
+        twice = self.hold(counts.filter(col("rows") > 1).select(column))
+        return twice if self.scalars(twice, rows=nw.len())["rows"] else None
+
+    def assign(self, frame: Frame, columns: Mapping[str, nw.Expr | float]) -> Frame:
+        rules = {
+            n: rule if isinstance(rule, nw.Expr) else nw.lit(rule) for n, rule in columns.items()
+        }
+        return frame.with_columns(**rules) if rules else frame
+
+    def pick(self, frame: Frame, columns: Mapping[str, str], where: nw.Expr | None = None) -> Frame:
+        return _filtered(frame, where).select(**{new: col(old) for new, old in columns.items()})
+
+    def first_true(self, frame: Frame, into: str, cases: Sequence[tuple[int, nw.Expr]]) -> Frame:
+        code = nw.lit(0, nw.Int8)
+        for value, holds in reversed(cases):
+            code = nw.when(holds).then(nw.lit(int(value), nw.Int8)).otherwise(code)
+        if into in frame.columns:
+            code = nw.when(col(into) != 0).then(col(into)).otherwise(code)
+        return frame.with_columns(code.cast(nw.Int8).alias(into))
+
+    def look_up(self, frame: Frame, table: Frame, on: str) -> Frame:
+        kind = frame.collect_schema()[on]
+        if table.collect_schema()[on] != kind:
+            frame, table = (each.with_columns(col(on).cast(nw.Float64)) for each in (frame, table))
+        return frame.join(table, on=on, how="left")
+
+    def recode(
+        self, frame: Frame, column: str, into: str, rule: Recoding, among: Any = None
+    ) -> Frame:
+        values = self.distinct(frame, column) if among is None else np.unique(among)
+        answers = pd.DataFrame({column: values, "recoded": np.asarray(rule(values), float)})
+        table = self.lift(answers).with_columns(col(column).cast(frame.collect_schema()[column]))
+        joined = self.look_up(frame, table, column)
+        return joined.with_columns(col("recoded").alias(into)).drop("recoded")
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A table as it was written, inside an engine. No heading is the name of a column there.
+
+    `frame` has `row`, counted from 0, and the cells as `c0`, `c1`, ... Beside a column of dates or
+    timestamps, `t0`, `t1`, ... hold days since 1970, or quarters of an hour if it has a time zone.
+    """
+
+    name: str
+    engine: LazyEngine
+    frame: Frame
+    rows: int
+    headings: list[str]
+    types: list[pa.DataType]
+    path: str | None = None
+    first_line: int | None = None  # the number of row 0 in a text file
+    delimiter: str | None = None
+    categories: Mapping[int, pd.CategoricalDtype] = field(default_factory=dict)
+    skipped: Mapping[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def is_text(self, index: int) -> bool:
+        """Whether a column is typed as text."""
+        return is_text(self.types[index])
+
+    def values(self, frame: Frame, value: nw.Expr, index: int, limit: int | None) -> pa.Table:
+        """Each distinct `value`, the `row` where it first stands, and its `rows`, in file order."""
+        found = frame.select("row", value=value).group_by("value")
+        found = found.agg(col("row").min(), rows=nw.len())
+        table = self.engine.collect(found if limit is None else found.head(limit + 1))
+        if limit is not None and len(table) > limit:
+            raise DataError(
+                f'{self.name}, column "{self.headings[index]}" has more than {limit:,} different '
+                "values, too many to read in a table of this size. Store dates as dates, and round "
+                "numbers or group labels."
+            )
+        return table.sort_by("row")
+
+
+def is_text(kind: pa.DataType) -> bool:
+    """Whether an Arrow type is one of text."""
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def has_zone(kind: pa.DataType) -> bool:
+    """Whether an Arrow type is a timestamp with a time zone."""
+    return pa.types.is_timestamp(kind) and kind.tz is not None
+
+
+def is_dated(kind: pa.DataType) -> bool:
+    """Whether an Arrow type is a date or a timestamp."""
+    return pa.types.is_date(kind) or pa.types.is_timestamp(kind)
+
+
+def _filtered(frame: Frame, where: nw.Expr | None) -> Frame:
+    return frame if where is None else frame.filter(where)
+
+
+def _order(rows: IntArray) -> IntArray:
+    """`np.argsort` for distinct row numbers, in linear time when few are left out."""
+    if not len(rows) or rows.max() > min(8 * len(rows), 2**31 - 2):
+        return np.argsort(rows)
+    places = np.full(rows.max() + 1, -1, np.int32)
+    places[rows] = np.arange(len(rows), dtype=np.int32)
+    return places[places >= 0].astype(np.intp)
