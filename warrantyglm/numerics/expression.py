@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cache
 from types import CodeType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,12 @@ _PYTHON: dict[str, Any] = {
 }
 
 
+class Column(NamedTuple):
+    """Among the names provided to a formula, one that stands for the column with this heading."""
+
+    heading: str
+
+
 @dataclass(frozen=True, eq=False)
 class Expression:
     """Code, and the columns that it reads."""
@@ -28,12 +34,14 @@ class Expression:
     code: str
     variables: tuple[str, ...]
     calls: tuple[str, ...]
+    aliases: tuple[tuple[str, str], ...]
 
     @classmethod
-    def read(cls, code: str, columns: Collection[str], provided: Collection[str]) -> "Expression":
+    def read(cls, code: str, columns: Collection[str], provided: Mapping[str, Any]) -> "Expression":
         """Sort the names in `code` into columns and `provided` objects; refuse any other."""
         tree = ast.parse(code, mode="eval")
-        finder = _Columns(columns)
+        aliases = tuple((n, v.heading) for n, v in provided.items() if isinstance(v, Column))
+        finder = _Columns(columns, dict(aliases))
         finder.visit(tree)
         local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
         local |= {
@@ -52,7 +60,7 @@ class Expression:
             raise ModelError(
                 f'The formula uses "{name}", which is no column.{suggest(name, columns)}'
             )
-        return cls(code, tuple(dict.fromkeys(finder.found)), tuple(finder.calls))
+        return cls(code, tuple(dict.fromkeys(finder.found)), tuple(finder.calls), aliases)
 
     def evaluate(self, frame: pd.DataFrame, provided: Mapping[str, Any]) -> Any:
         """The value on `frame`."""
@@ -60,22 +68,24 @@ class Expression:
         scope = {**_PYTHON, **provided, "_column": column}
         try:
             with np.errstate(all="ignore"):
-                return eval(_compiled(self.code, self.variables), scope)
+                return eval(_compiled(self.code, self.variables, self.aliases), scope)
         except Exception as error:
             raise ModelError(f'The term "{self.code}" cannot be worked out: {error}') from None
 
 
 @cache
-def _compiled(code: str, variables: tuple[str, ...]) -> CodeType:
-    tree = _Columns(variables).visit(ast.parse(code, mode="eval"))
+def _compiled(
+    code: str, variables: tuple[str, ...], aliases: tuple[tuple[str, str], ...]
+) -> CodeType:
+    tree = _Columns(variables, dict(aliases)).visit(ast.parse(code, mode="eval"))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
 class _Columns(ast.NodeTransformer):
     """Turns `plant` and `Q("plant")` into `_column("plant")`, and lists the names it met."""
 
-    def __init__(self, columns: Collection[str]) -> None:
-        self.columns = columns
+    def __init__(self, columns: Collection[str], aliases: Mapping[str, str]) -> None:
+        self.columns, self.aliases = columns, aliases
         self.found: list[str] = []
         self.calls: list[str] = []
         self.others: list[str] = []
@@ -96,8 +106,8 @@ class _Columns(ast.NodeTransformer):
         return node if module else self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self.columns:
-            return self._lookup(node.id)
+        if node.id in self.aliases or node.id in self.columns:
+            return self._lookup(self.aliases.get(node.id, node.id))
         self.others.append(node.id)
         return node
 

@@ -175,7 +175,7 @@ def _parse(formula: str, columns: list[str]) -> Any:
 
 
 def _read(code: str, columns: list[str], context: Mapping[str, Any]) -> Expression:
-    return Expression.read(code, columns, [*_FUNCTIONS, *context])
+    return Expression.read(code, columns, {**_FUNCTIONS, **context})
 
 
 @dataclass(frozen=True, eq=False)

@@ -113,6 +113,11 @@ class Term:
         return bool(self.factors) and all(factor.levels is not None for factor in self.factors)
 
     @property
+    def shape(self) -> list[int]:
+        """The number of levels of each factor that has any."""
+        return [len(factor.levels) for factor in self.factors if factor.levels is not None]
+
+    @property
     def spans_constant(self) -> bool:
         """Whether it is the intercept, or a category that stands in for it."""
         return any(all(full for _, full in block) for block in self.blocks) and (

@@ -1,1 +1,8 @@
-"""regression"""
+"""Log-linear models for claim rates (Kalbfleisch & Lawless 1993, sections 7 and 8)."""
+
+from warrantyglm.regression.catalogue import named_model, named_models
+from warrantyglm.regression.fit import RegressionFit
+from warrantyglm.regression.periods import compare_periods
+from warrantyglm.regression.specify import glm
+
+__all__ = ["RegressionFit", "compare_periods", "glm", "named_model", "named_models"]

@@ -1,0 +1,133 @@
+"""What to distrust in a fit, in words."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from warrantyglm.errors import ModelWarning, WarrantyWarning, warn
+from warrantyglm.numerics.arrays import BoolArray, IntArray
+from warrantyglm.numerics.terms import Factor
+from warrantyglm.regression.covariance import Covariance
+from warrantyglm.regression.model import Model
+from warrantyglm.regression.observed import TableCells
+from warrantyglm.regression.solver import Solution
+from warrantyglm.tables.variance import VARIANCE_NAMES, Variance
+
+_TIMED = {"age", "calendar"}
+
+
+def cautions(
+    solution: Solution, covariance: Covariance, chosen: Variance, *, by_default: bool
+) -> tuple[str, ...]:
+    """Warn of what is serious, and return that with the lesser notes."""
+    model, observed = solution.model, solution.model.observed
+    notes = list(observed.table.notes) if isinstance(observed, TableCells) else []
+    serious = []
+    if not solution.converged:
+        serious.append("The fit did not converge; the values shown are not estimates.")
+    for term, keys in model.empty:
+        codes = zip(term.factors, np.unravel_index(keys, term.shape), strict=True)
+        named = (_levels(model, factor, own) for factor, own in codes)
+        levels = [":".join(parts) for parts in zip(*named, strict=True)]
+        note = f"{term.name} has no claims at {listing(levels)}, so the fitted rate there is zero."
+        # On a fine table, ages and periods without claims are routine.
+        (notes if _TIMED & set(term.variables) else serious).append(note)
+    for factor in model.layout.factors:
+        if factor.reference:
+            (level,) = _levels(model, factor, np.array([factor.reference]))
+            notes.append(
+                f"The first level of {factor.code} has no claims, so {level} is the reference."
+            )
+    if model.directions:
+        serious.append(
+            "The formula can fit some cells without claims exactly, so their fitted rate is zero "
+            "and they are left out of the degrees of freedom."
+        )
+    if (aliased := ~solution.basis.estimable & ~solution.basis.blank).any():
+        serious.append(
+            f"The data cannot tell apart some effects of {_terms(solution, aliased)}. Those "
+            "coefficients are aliased, and have no value or error; the fitted claims are sound. "
+            + _remedy(solution)
+        )
+    if (absent := solution.basis.blank & ~zero_levels(solution)).any():
+        names = np.array(model.design.names)[absent].tolist()
+        notes.append(f"No cell with a rate above zero bears on {listing(names)}.")
+    used = covariance.noise.variance
+    if used == "poisson" != chosen:
+        serious.append(
+            "The model leaves too few degrees of freedom to show extra-Poisson variation. Its "
+            "errors are Poisson ones and may be too small."
+        )
+    elif used != chosen:
+        notes.append(
+            f"There are too few sale periods for a {VARIANCE_NAMES['cohort']} of every term, so "
+            f"the variance is {covariance.noise.name}."
+        )
+    if covariance.clusters is not None and not by_default:
+        serious += _lonely_terms(solution, covariance)
+    if isinstance(observed, TableCells) and observed.table.timeline.clock == "elapsed":
+        timed = set(observed.variables.of_calendar) & set(model.design.variables)
+        if timed and observed.table.timeline.periods.length > 1:
+            notes.append("On the elapsed clock a cell straddles its calendar period and the next.")
+    return (*notes, *(warn(caution, ModelWarning) for caution in serious))
+
+
+def quietly() -> warnings.catch_warnings:
+    """A context for an auxiliary fit, whose cautions would repeat those already given."""
+    return warnings.catch_warnings(action="ignore", category=WarrantyWarning)
+
+
+def zero_levels(solution: Solution) -> BoolArray:
+    """The coefficients that are minus infinity: indicators of a level without claims."""
+    model, zero = solution.model, np.zeros(len(solution.beta), dtype=bool)
+    for term, keys in model.empty:
+        entries = term.entries(np.unravel_index(keys, term.shape), len(keys))
+        zero[model.design.terms[term.name]][entries.column[entries.value == 1]] = True
+    return zero & solution.basis.blank
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """The first few names, and a count of the rest."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def _levels(model: Model, factor: Factor, codes: IntArray) -> list[str]:
+    """Levels as text; sale and calendar periods by their dates."""
+    levels, observed = [(factor.levels or ())[code] for code in codes], model.observed
+    dated = factor.variables in (("sale",), ("calendar",)) and re.fullmatch(
+        r"C\(\w+\)", factor.code
+    )
+    if dated and isinstance(observed, TableCells):
+        return observed.table.timeline.labels(levels)
+    return [str(level) for level in levels]
+
+
+def _terms(solution: Solution, columns: BoolArray) -> str:
+    return listing(
+        [name for name, own in solution.model.design.terms.items() if columns[own].any()]
+    )
+
+
+def _remedy(solution: Solution) -> str:
+    if {"age", "sale", "calendar"} <= set(solution.model.design.variables):
+        return "Since calendar = sale + age, drop one of the three."
+    return "Drop a term, merge levels, or centre a large number."
+
+
+def _lonely_terms(solution: Solution, covariance: Covariance) -> list[str]:
+    model, lonely = solution.model, np.zeros(len(solution.beta), dtype=bool)
+    assert covariance.clusters is not None
+    for term in model.design.parts:
+        columns = np.arange(len(lonely))[model.design.terms[term.name]]
+        if term.factors and not _TIMED & set(term.variables):
+            contrasts = solution.basis.testable(columns)
+            lonely[columns] = len(contrasts) and covariance.clusters.lonely_share(contrasts) > 0.5
+    if not lonely.any():
+        return []
+    return [
+        f"Some effects of {_terms(solution, lonely)} rest on one sale period, which cannot show "
+        "how sale periods vary. Their errors are quasi-Poisson ones and may be too small."
+    ]

@@ -1,0 +1,166 @@
+"""The sandwich by sale period, corrected for few clusters.
+
+The scores are Bell and McCaffrey's (2002), which make it unbiased for Poisson counts. The degrees
+of freedom are Satterthwaite's, as Pustejovsky and Tipton (2018) extend them to several contrasts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from warrantyglm.numerics.arrays import FloatArray, divide
+from warrantyglm.regression.information import Information
+from warrantyglm.regression.solver import Solution
+from warrantyglm.regression.sums import ListedSums, Sums, means
+
+_ALONE = 1 - 1e-7  # a leverage above this leaves no residual
+
+
+@dataclass(frozen=True, eq=False)
+class FewClusters:
+    """The exact correction, in coordinates where the information is the identity."""
+
+    scores: FloatArray
+    whiten: FloatArray  # x @ whiten has those coordinates
+    leverage: FloatArray  # K: each cluster's information
+    inflation: FloatArray  # (I - K)^(-1/2), and 0 where K is 1
+    lonely: FloatArray  # rows: the directions that one cluster alone informs
+    diagonal = 0.0
+
+    @classmethod
+    def of(cls, solution: Solution, residuals: FloatArray, dispersion: float) -> "FewClusters":
+        """From each cluster's score. A lonely direction keeps its quasi-Poisson variance."""
+        model, kept = solution.model, solution.basis.kept
+        own = np.zeros((len(residuals), kept.sum(), kept.sum()))
+        for cells, x in ListedSums(model).runs():
+            rows = x.to_array()[:, kept] * np.sqrt(means(cells, x, solution.beta))[:, None]
+            cluster = model.observed.sale[cells.owner]
+            ends = np.cumsum(np.bincount(cluster, minlength=len(own)))[:-1]
+            for number, part in enumerate(np.split(rows[np.argsort(cluster)], ends)):
+                own[number] += part.T @ part
+        root = np.zeros((kept.sum(), len(kept)))
+        root[:, kept] = np.linalg.cholesky(own.sum(axis=0)).T
+        whiten = np.zeros(root.T.shape)
+        whiten[kept] = np.linalg.inv(root[:, kept])
+        leverage = whiten[kept].T @ own @ whiten[kept]
+        sizes, directions = np.linalg.eigh(leverage)
+        factor = np.where(sizes < _ALONE, 1 - sizes, np.inf) ** -0.5
+        inflation = (directions * factor[:, None, :]) @ directions.transpose(0, 2, 1)
+        lonely = directions.transpose(0, 2, 1)[sizes >= _ALONE]
+        adjusted = np.einsum("cij,cj->ci", inflation, residuals @ whiten)
+        scores = np.concatenate([adjusted, lonely * np.sqrt(dispersion)]) @ root
+        return cls(scores, whiten, leverage, inflation, lonely)
+
+    def df(self, contrasts: FloatArray) -> float:
+        """η: the sandwich for these contrasts varies about as a Wishart matrix on η degrees."""
+        unit = np.linalg.qr((contrasts @ self.whiten).T)[0].T
+        inflated = unit @ self.inflation
+        own = inflated @ self.leverage
+        spread = 0.0
+        for number, (each, joint) in enumerate(zip(inflated, own, strict=True)):
+            covariances = -joint @ own.transpose(0, 2, 1)
+            covariances[number] += joint @ each.T
+            spread += np.einsum("dst,dts->", covariances, covariances)
+            spread += np.sum(np.trace(covariances, axis1=1, axis2=2) ** 2)
+        return _wishart_df(len(unit), spread, len(own))
+
+    def each_df(self, contrasts: FloatArray) -> FloatArray:
+        """Satterthwaite's degrees of freedom for each contrast alone."""
+        unit = contrasts @ self.whiten
+        unit = divide(unit, np.linalg.norm(unit, axis=1, keepdims=True))
+        inflated = (unit @ self.inflation).transpose(1, 0, 2)
+        own = (inflated.transpose(1, 0, 2) @ self.leverage).transpose(1, 0, 2)
+        covariances, steps = -own @ own.transpose(0, 2, 1), np.arange(len(self.leverage))
+        covariances[:, steps, steps] += np.sum(own * inflated, axis=2)
+        df = divide(1, np.sum(covariances**2, axis=(1, 2)), np.inf)
+        return df.clip(1, max(len(steps) - 1, 1))
+
+    def lonely_share(self, contrasts: FloatArray) -> float:
+        """The largest share of a contrast's variance that no residual can show."""
+        unit = np.linalg.qr((contrasts @ self.whiten).T)[0]
+        return float(np.linalg.norm(self.lonely @ unit, 2) ** 2) if len(self.lonely) else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class ManyClusters:
+    """For large tables: each score is inflated by the leverage of its cluster's total alone."""
+
+    scores: FloatArray
+    information: Information
+    totals: FloatArray  # rows: Σ μ x / √Σ μ, whose squared length under H⁻¹ is the leverage
+    leverage: FloatArray
+    diagonal: FloatArray  # the variance of the absorbed levels that their residuals cannot show
+
+    @classmethod
+    def of(
+        cls,
+        solution: Solution,
+        residuals: FloatArray,
+        expected: FloatArray,
+        totals: FloatArray,
+        dispersion: float,
+    ) -> "ManyClusters":
+        """`residuals` and `expected`, each cluster's Σ (y - μ) x and Σ μ x, are overwritten."""
+        information, diagonal = solution.information, np.zeros(expected.shape[1])
+        wide, inverse = expected[:, information.absorbed], information.inverse_diagonal
+        diagonal[information.absorbed] = np.einsum("ij,ij->j", wide, wide) * inverse**3 * dispersion
+        expected *= divide(1, np.sqrt(totals))[:, None]
+        leverage = information.quadratic(expected)
+        residuals *= np.where(leverage < _ALONE, 1 - leverage, 1)[:, None] ** -0.5
+        if (alone := leverage >= _ALONE).any():
+            residuals = np.concatenate([residuals, expected[alone] * np.sqrt(dispersion)])
+        return cls(residuals, information, expected, leverage, diagonal)
+
+    def df(self, contrasts: FloatArray) -> float:
+        """η, as if what the totals do not explain were spread evenly over the clusters."""
+        own, size = self._shares(contrasts), len(self.totals)
+        even = (np.eye(own.shape[1]) - own.T @ own) / size
+        lengths = np.sum(own**2, axis=1)
+        squares = lengths**2 + 2 * np.sum((own @ even) * own, axis=1) + np.sum(even**2)
+        spread = (squares + (lengths + np.trace(even)) ** 2) @ self._inflation
+        return _wishart_df(own.shape[1], float(spread), size)
+
+    def each_df(self, contrasts: FloatArray) -> FloatArray:
+        """Satterthwaite's degrees of freedom for each contrast alone."""
+        solved = self.information.solve(contrasts)
+        shares = divide((solved @ self.totals.T) ** 2, np.sum(solved * contrasts, axis=1)[:, None])
+        shares += (1 - shares.sum(axis=1, keepdims=True)) / len(self.totals)
+        return (1 / (shares**2 @ self._inflation)).clip(1, max(len(self.totals) - 1, 1))
+
+    def lonely_share(self, contrasts: FloatArray) -> float:
+        """The largest share of a contrast's variance that no residual can show."""
+        own = self._shares(contrasts)[self.leverage >= _ALONE]
+        return float(np.linalg.norm(own, 2) ** 2) if len(own) else 0.0
+
+    @property
+    def _inflation(self) -> FloatArray:
+        return 1 / np.where(self.leverage < _ALONE, 1 - self.leverage, 1)
+
+    def _shares(self, contrasts: FloatArray) -> FloatArray:
+        solved = self.information.solve(contrasts)
+        return self.totals @ np.linalg.solve(np.linalg.cholesky(solved @ contrasts.T), solved).T
+
+
+Clusters = FewClusters | ManyClusters
+
+
+def sale_scores(solution: Solution, sums: Sums) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Σ (y - μ) x, Σ μ x and Σ μ for each sale period."""
+    model = solution.model
+    _, totals, expected = sums.by_sale(solution.beta)
+    claimed, residuals = model.observed.claimed, -expected
+    model.claimed_rows.add_by_group(claimed.amount, model.observed.sale[claimed.owner], residuals)
+    return residuals, expected, totals
+
+
+def clusters_of(solution: Solution, sums: Sums, dispersion: float) -> Clusters:
+    """The exact correction where it takes a moment, and otherwise the cheap one."""
+    residuals, expected, totals = sale_scores(solution, sums)
+    (count, width), rank = expected.shape, solution.basis.rank
+    if count <= 160 and count * rank**3 <= 1e8 and solution.n_cells * width <= 2e7:
+        return FewClusters.of(solution, residuals, dispersion)
+    return ManyClusters.of(solution, residuals, expected, totals, dispersion)
+
+
+def _wishart_df(size: int, spread: float, n_clusters: int) -> float:
+    return float(np.clip(divide(size * (size + 1), spread, np.inf), 1, max(n_clusters - 1, 1)))

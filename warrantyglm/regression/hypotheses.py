@@ -1,0 +1,282 @@
+"""Wald, score and quasi-likelihood F tests of a smaller model within a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+from scipy import special
+
+from warrantyglm.errors import ModelError, suggest
+from warrantyglm.numerics.arrays import FloatArray, IntArray
+from warrantyglm.numerics.formula import Design, term_factors
+from warrantyglm.numerics.inference import HypothesisTest
+from warrantyglm.numerics.terms import INTERCEPT, Term
+from warrantyglm.regression.covariance import Covariance, Noise
+from warrantyglm.regression.model import Model
+from warrantyglm.regression.scatter import can_test
+from warrantyglm.regression.solver import Solution, evaluate, solve
+from warrantyglm.regression.sums import Sums
+
+if TYPE_CHECKING:
+    from warrantyglm.regression.fit import RegressionFit
+
+Method = Literal["wald", "score", "f"]
+
+_SANDWICHES = ("robust", "cohort")
+_FEWEST_CLAIMS = 20  # behind each level, for a sandwich of its own, with more for each other level
+
+
+class Untestable(ModelError):
+    """The data say nothing about the hypothesis."""
+
+
+def find_terms(design: Design, wanted: str | Sequence[str]) -> list[Term]:
+    """The terms with these names, spelt any way; a column's name stands for its only term."""
+    found: list[Term] = []
+    for text in [wanted] if isinstance(wanted, str) else wanted:
+        if exact := [term for term in design.parts if term.name == text]:
+            found += exact
+            continue
+        alone = [term for term in design.parts if term.variables == [text]]
+        for factors in [] if alone else term_factors(str(text)) or [frozenset([str(text)])]:
+            own = [t for t in design.parts if {f.code for f in t.factors} == factors]
+            if not own:
+                raise ModelError(f'The model has no term "{text}".{suggest(text, design.terms)}')
+            found += own
+        found += alone
+    if not found:
+        raise ModelError(f"Name a term to test.{suggest('', design.terms)}")
+    return list(dict.fromkeys(found))
+
+
+def columns_of(design: Design, terms: Sequence[Term]) -> IntArray:
+    """The numbers of these terms' columns."""
+    numbers = np.arange(len(design.names))
+    return np.concatenate([numbers[:0], *(numbers[design.terms[term.name]] for term in terms)])
+
+
+@dataclass(frozen=True, eq=False)
+class Nested:
+    """A fit, and a smaller model that lacks its terms `gone` but may have `spare` ones."""
+
+    fit: RegressionFit
+    gone: tuple[Term, ...]
+    spare: tuple[Term, ...]
+    hypothesis: str
+    given: Solution | None = None
+
+    @classmethod
+    def dropping(cls, fit: RegressionFit, gone: Sequence[Term], hypothesis: str = "") -> Nested:
+        """A factor that stands in for the intercept is replaced by one."""
+        spare = (INTERCEPT,) if any(t.spans_constant and t.factors for t in gone) else ()
+        names = " or ".join(term.name for term in gone)
+        return cls(fit, tuple(gone), spare, hypothesis or f"no effect of {names}")
+
+    @classmethod
+    def within(cls, fit: RegressionFit, smaller: RegressionFit) -> Nested:
+        """Raises unless `smaller` is a special case of `fit`, on the same data."""
+        check_same_data(fit, smaller)
+        big, small = (each.solution.model.design.parts for each in (fit, smaller))
+        gone = tuple(t for t in big if t.labels not in [s.labels for s in small])
+        spare = tuple(s for s in small if s.labels not in [t.labels for t in big])
+        nested = cls(fit, gone, spare, f"{smaller.formula} is enough", smaller.solution)
+        if spare and full_rank(nested._larger) > full_rank(fit.solution.model):
+            raise ModelError(
+                f'"{smaller.formula}" is not a special case of "{fit.formula}". Call test on the '
+                "larger fit, or compare them by QAIC with compare()."
+            )
+        return nested
+
+    def test(self, method: Method | None) -> HypothesisTest:
+        """By default Wald's test; the score test where a level has too few claims for that."""
+        noise, notes = self.fit.covariance.noise, []
+        if method is None:
+            method = "score" if self._empty else "wald"
+            if reason := self.too_little:
+                noise, method = self.fit.modelled_noise, "score"
+                notes.append(f"{reason}, so this test assumes {noise.name}.")
+        elif method == "wald" and self._empty:
+            notes.append('Levels without claims are left out; method="score" takes them in.')
+        if method == "f" and noise.variance not in ("poisson", "quasi"):
+            notes.append(
+                "The F test takes the cells as independent, and is too keen under frailty."
+            )
+        kept = [t for t in self.fit.solution.model.design.parts if t not in self.gone]
+        inner = [{f.code for f in t.factors} for t in self.gone if t.factors]
+        if self.given is None and any(
+            own < {f.code for f in t.factors} for own in inner for t in kept
+        ):
+            notes.append(
+                "The term is also in an interaction, so this is its effect where the other factor "
+                "is at zero or at its reference level."
+            )
+        if not self.fit.converged:
+            notes.append("The fit did not converge, so this test cannot be trusted.")
+        test = (
+            self._wald()
+            if method == "wald"
+            else self._score(noise)
+            if method == "score"
+            else self._f()
+        )
+        return replace(test, notes=tuple(notes))
+
+    @cached_property
+    def smaller(self) -> Solution:
+        """The fit under the hypothesis."""
+        if self.given is not None:
+            return self.given
+        model = self.fit.solution.model
+        terms = [*self.spare, *(term for term in model.design.parts if term not in self.gone)]
+        if not any(term.width for term in terms):
+            raise Untestable("Without that term the model is empty. Use method='wald'.")
+        return solve(model.with_terms(terms))[0]
+
+    @cached_property
+    def at_null(self) -> tuple[Solution, Sums, FloatArray, FloatArray]:
+        """Both models' columns at the smaller fit: that point, its sums, score and contrasts."""
+        small = self.smaller
+        model = small.model.extended(_renamed(self.gone))
+        added = np.arange(len(small.beta), len(model.design.names))
+        point, sums, score = evaluate(model, np.pad(small.beta, (0, len(added))))
+        return point, sums, score, self._checked(point.basis.testable(added))
+
+    @property
+    def _empty(self) -> bool:
+        model = self.fit.solution.model
+        return bool(model.directions) or any(term in self.gone for term, _ in model.empty)
+
+    @cached_property
+    def _larger(self) -> Model:
+        return self.fit.solution.model.extended(_renamed(self.spare))
+
+    @cached_property
+    def _columns(self) -> IntArray:
+        return columns_of(self.fit.solution.model.design, self.gone)
+
+    @cached_property
+    def _contrasts(self) -> FloatArray:
+        """Rows L such that the hypothesis is Lβ = 0."""
+        point, width = self.fit.solution, len(self.fit.solution.beta)
+        if self.spare:
+            padding = len(self._larger.design.names) - width
+            point = evaluate(self._larger, np.pad(point.beta, (0, padding)))[0]
+        return self._checked(point.basis.testable(self._columns)[:, :width])
+
+    def _checked(self, contrasts: FloatArray) -> FloatArray:
+        if not len(contrasts):
+            raise Untestable(
+                f'"{self.hypothesis}" cannot be tested: the other terms already allow for all that '
+                "it could change."
+            )
+        return contrasts
+
+    @cached_property
+    def too_little(self) -> str:
+        """Why a sandwich cannot be trusted for these terms; empty if it can."""
+        if self.fit.variance not in _SANDWICHES:
+            return ""
+        solution, clusters = self.fit.solution, self.fit.covariance.clusters
+        levels = columns_of(solution.model.design, [t for t in self.gone if t.categorical])
+        # The Poisson variance of a log ratio is the sum of the reciprocals of its two counts.
+        fewest = 2 / solution.information.variances[levels].max(initial=1e-300)
+        asked = self.fit.options["variance"] is not None
+        if self._empty or (not asked and fewest < _FEWEST_CLAIMS + 2 * len(levels)):
+            return "Some levels have too few claims for a sandwich"
+        if clusters is not None and not can_test(solution, clusters, self._columns):
+            size = len(self._contrasts)
+            if not asked or size >= len(clusters.leverage) or clusters.df(self._contrasts) < size:
+                return "There are too few sale periods for a sandwich"
+        return ""
+
+    def _wald(self) -> HypothesisTest:
+        covariance, contrasts = self.fit.covariance, self._contrasts
+        size, df = len(contrasts), covariance.noise.df
+        statistic = _quadratic(contrasts @ self.fit.solution.beta, covariance.among(contrasts))
+        if covariance.clusters is not None:
+            eta = covariance.clusters.df(contrasts)
+            df = _positive(eta - size + 1)
+            statistic *= df / eta
+        return self._result("Wald", covariance.noise, statistic, size, df)
+
+    def _score(self, noise: Noise) -> HypothesisTest:
+        """Wald's statistic for one step of Newton's method from the smaller fit (Boos 1992)."""
+        point, sums, score, contrasts = self.at_null
+        covariance = Covariance.of(point, sums, noise, at_maximum=False)
+        size, df = len(contrasts), noise.df
+        step = contrasts @ point.information.solve(score)
+        statistic = _quadratic(step, covariance.among(contrasts))
+        if noise.variance == "cohort":
+            # With uncentred cluster scores, the statistic is a function of Hotelling's T².
+            count = int(point.model.observed.sale.max()) + 1
+            df = _positive(count - size)
+            statistic *= df / max(count - statistic, 1e-9)
+        return self._result("score", noise, statistic, size, df)
+
+    def _f(self) -> HypothesisTest:
+        fit, size = self.fit, len(self.at_null[3])
+        fall = max(self.smaller.deviance - fit.deviance, 0)
+        if fit.variance == "poisson":
+            return self._result("likelihood-ratio", Noise("poisson"), fall, size, np.inf)
+        df = _positive(fit.df_resid)
+        return self._result("F", Noise("quasi"), fall / fit.scale, size, df)
+
+    def _result(
+        self, name: str, noise: Noise, statistic: float, size: int, df: float
+    ) -> HypothesisTest:
+        method = f"{name} test, {noise.name}"
+        if np.isinf(df):
+            pvalue = float(special.chdtrc(size, statistic))
+            return HypothesisTest(self.hypothesis, method, statistic, size, pvalue)
+        pvalue = float(special.fdtrc(size, df, statistic / size))
+        return HypothesisTest(self.hypothesis, method, statistic / size, size, pvalue, df)
+
+
+def full_rank(model: Model) -> int:
+    """The number of distinct parameters, those of levels without claims included."""
+    whole = replace(model, empty=(), directions=())
+    return evaluate(whole, np.zeros(len(model.design.names)))[0].basis.rank
+
+
+def check_same_data(first: RegressionFit, second: RegressionFit) -> None:
+    """Refuse to compare fits of different cells."""
+    own, other = (fit.solution.model.observed for fit in (first, second))
+    pairs = (
+        (own.claimed.amount, other.claimed.amount),
+        (own.claimed_exposure, other.claimed_exposure),
+        (own.sale, other.sale),
+    )
+    if type(own) is not type(other) or not all(np.array_equal(*pair) for pair in pairs):
+        raise ModelError("The fits are of different tables. Fit both formulas to the same one.")
+
+
+def _renamed(terms: Sequence[Term]) -> list[Term]:
+    """Two models may code one term differently, and a design's terms need distinct names."""
+    return [replace(term, name=f"added {term.name}") for term in terms]
+
+
+def _quadratic(estimate: FloatArray, covariance: FloatArray) -> float:
+    scale = np.sqrt(np.diag(covariance).clip(1e-300))
+    try:
+        root = np.linalg.cholesky(covariance / scale / scale[:, None])
+    except np.linalg.LinAlgError:
+        root = np.zeros((1, 1))
+    if np.diag(root).min() < 1e-6:
+        raise Untestable(_SINGULAR)
+    return float(np.sum(np.linalg.solve(root, estimate / scale) ** 2))
+
+
+def _positive(df: float) -> float:
+    if df <= 0:
+        raise Untestable(_SINGULAR)
+    return df
+
+
+_SINGULAR = (
+    "The data leave too few degrees of freedom to estimate the variance of so many effects. Leave "
+    'out method=, or fit with variance="mixed" or "poisson".'
+)

@@ -1,0 +1,222 @@
+"""The information matrix, with its one wide diagonal block eliminated rather than inverted."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray, divide
+
+_ALIASED = 1e-11  # a column is aliased if the others explain all but this share of its information
+_ESTIMABLE = 1e-6
+_FEW = 50
+
+
+class Gram:
+    """Σ w x x', as [[D, B], [B', C]] with D the diagonal block of the `absorbed` columns."""
+
+    def __init__(self, width: int, absorbed: slice) -> None:
+        self.width, self.absorbed = width, absorbed
+        self.rest = np.delete(np.arange(width), absorbed)
+        self.diagonal = np.zeros(width - len(self.rest))
+        self.border = np.zeros((len(self.diagonal), len(self.rest)))
+        self.corner = np.zeros((len(self.rest), len(self.rest)))
+
+    def add_diagonal(self, columns: slice, values: FloatArray) -> None:
+        """Add to the diagonal of one term."""
+        if columns == self.absorbed:
+            self.diagonal += values
+        else:
+            places = np.arange(len(self.rest))[self._place(columns)]
+            self.corner[places, places] += values
+
+    def add_square(self, columns: IntArray, block: FloatArray) -> None:
+        """Add a symmetric block on columns that are not absorbed."""
+        self.corner[np.ix_(self._place(columns), self._place(columns))] += block
+
+    def add_pair(self, first: slice, second: slice | IntArray, block: FloatArray) -> None:
+        """Add the block of one term's columns with others, and its transpose."""
+        if isinstance(second, slice) and second == self.absorbed:
+            self.border[:, self._place(first)] += block.T
+        elif first == self.absorbed:
+            self.border[:, self._place(second)] += block
+        else:
+            self.corner[self._place(first), self._place(second)] += block
+            self.corner[self._place(second), self._place(first)] += block.T
+
+    def add_column(self, column: int, values: FloatArray) -> None:
+        """Add to a column that is not absorbed, and to its row. `values[column]` is zero."""
+        place = np.searchsorted(self.rest, column)
+        self.border[:, place] += values[self.absorbed]
+        self.corner[:, place] += values[self.rest]
+        self.corner[place, :] += values[self.rest]
+
+    @property
+    def squares(self) -> FloatArray:
+        """The whole diagonal."""
+        return np.insert(np.diag(self.corner), self.absorbed.start, self.diagonal)
+
+    def to_array(self) -> FloatArray:
+        """The matrix written out."""
+        whole = np.diag(self.squares)
+        whole[self.absorbed, self.rest] = self.border
+        whole[self.rest, self.absorbed] = self.border.T
+        whole[np.ix_(self.rest, self.rest)] = self.corner
+        return whole
+
+    def _place(self, columns: slice | IntArray) -> Any:
+        if not isinstance(columns, slice):
+            return np.searchsorted(self.rest, columns)
+        start = int(np.searchsorted(self.rest, columns.start))
+        return slice(start, start + columns.stop - columns.start)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Which columns are fitted, and the directions in which the data say nothing."""
+
+    kept: BoolArray
+    blank: BoolArray  # zero in every cell
+    null: FloatArray  # orthonormal columns, for coefficients multiplied by `scale`
+    scale: FloatArray
+
+    @classmethod
+    def of(cls, gram: Gram) -> "Basis":
+        """By Cholesky's factorisation with pivoting."""
+        blank = gram.squares <= 0
+        scale = np.sqrt(np.where(blank, 1, gram.squares))
+        own = scale[gram.rest]
+        schur = _schur(gram.diagonal, gram.border, gram.corner) / own / own[:, None]
+        rank, order = 0, np.arange(len(own))
+        if np.diag(schur).max(initial=0) > _ALIASED:
+            factor, order, rank, _ = linalg.lapack.dpstrf(schur, tol=_ALIASED)
+            order = order - 1
+        else:
+            factor = schur
+        kept = ~blank
+        kept[gram.rest[order[rank:]]] = False
+        spare = rank + np.flatnonzero(~blank[gram.rest[order[rank:]]])
+        null = np.zeros((gram.width, len(spare)))
+        if len(spare):
+            null[gram.rest[order[spare]], np.arange(len(spare))] = 1
+            if rank:
+                solved = linalg.solve_triangular(factor[:rank, :rank], factor[:rank, spare])
+                null[gram.rest[order[:rank]]] = -solved
+            moved = gram.border @ (null[gram.rest] / own[:, None])
+            null[gram.absorbed] = -moved / scale[gram.absorbed, None]
+            null = np.linalg.qr(null)[0]
+        return cls(kept, blank, null, scale)
+
+    @property
+    def rank(self) -> int:
+        """The number of coefficients fitted."""
+        return int(self.kept.sum())
+
+    @cached_property
+    def estimable(self) -> BoolArray:
+        """The coefficients that the data determine one by one."""
+        return ~self.blank & (np.linalg.norm(self.null, axis=1) < _ESTIMABLE)
+
+    def determines(self, rows: Any) -> BoolArray:
+        """Whether x'β has one value for each row x, of an array or a sparse matrix."""
+        if self.kept.all():
+            return np.ones(rows.shape[0], dtype=bool)
+        size = abs(rows) @ (~self.blank / self.scale)
+        loose = np.linalg.norm(rows @ (self.null / self.scale[:, None]), axis=1)
+        return (loose <= _ESTIMABLE * size) & (abs(rows) @ self.blank.astype(float) == 0)
+
+    def testable(self, columns: IntArray) -> FloatArray:
+        """Rows that span all that the data determine about these coefficients alone."""
+        columns = columns[~self.blank[columns]]
+        within = np.eye(len(columns))
+        if not self.estimable[columns].all():
+            directions, sizes, _ = np.linalg.svd(self.null[columns])
+            within = directions[:, np.count_nonzero(sizes > _ESTIMABLE) :].T
+        rows = np.zeros((len(within), len(self.kept)))
+        rows[:, columns] = within * self.scale[columns]
+        return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """H⁻¹ on the kept columns, zero on the others: D⁻¹ + U S⁻¹ U', with U = [-D⁻¹B; I].
+
+    S = C - B'D⁻¹B is all that is factorised, so a thousand ages cost no more than a vector.
+    """
+
+    absorbed: slice
+    rest: IntArray
+    inverse_diagonal: FloatArray
+    loading: FloatArray  # D⁻¹B
+    factor: FloatArray  # S = factor factor'
+    width: int
+
+    @classmethod
+    def of(cls, gram: Gram, basis: Basis) -> "Information":
+        """Raises `LinAlgError` if the kept columns have become dependent."""
+        kept, border, corner = basis.kept[gram.rest], gram.border, gram.corner
+        if not kept.all():
+            border, corner = border[:, kept], corner[np.ix_(kept, kept)]
+        inverse = divide(1, gram.diagonal)
+        factor = np.linalg.cholesky(_schur(gram.diagonal, border, corner))
+        loading = border * inverse[:, None]
+        return cls(gram.absorbed, gram.rest[kept], inverse, loading, factor, gram.width)
+
+    def solve(self, rows: FloatArray) -> FloatArray:
+        """H⁻¹ times a vector, or times each row of a matrix."""
+        own = self._divide(self._whitened(rows).T, trans="T").T
+        result = np.zeros(rows.shape)
+        result[..., self.rest] = own
+        wide = result[..., self.absorbed]
+        np.multiply(rows[..., self.absorbed], self.inverse_diagonal, out=wide)
+        wide -= own @ self.loading.T
+        return result
+
+    def quadratic(self, rows: FloatArray) -> FloatArray:
+        """x'H⁻¹x for each row x."""
+        wide = rows[:, self.absorbed]
+        own = np.sum(self._whitened(rows) ** 2, axis=1)
+        return own + np.einsum("ij,ij,j->i", wide, wide, self.inverse_diagonal)
+
+    def sandwich_diagonal(self, scores: Any) -> FloatArray:
+        """The diagonal of H⁻¹F'FH⁻¹, for the rows F of an array or a sparse matrix."""
+        thin = sparse.issparse(scores)
+        if len(self.rest) > _FEW:
+            if thin:
+                return np.diag(self.solve(self.solve((scores.T @ scores).toarray()).T))
+            influence = self.solve(scores)
+            return np.einsum("ij,ij->j", influence, influence)
+        u = np.zeros((self.width, len(self.rest)))
+        u[self.rest], u[self.absorbed] = np.eye(len(self.rest)), -self.loading
+        own = scores @ self._divide(self._divide(u.T), trans="T").T
+        squares = scores.power(2).sum(axis=0) if thin else np.einsum("ij,ij->j", scores, scores)
+        inverse = np.zeros(self.width)
+        inverse[self.absorbed] = self.inverse_diagonal
+        mixed = 2 * inverse[:, None] * (own.T @ scores).T + u @ (own.T @ own)
+        return squares * inverse**2 + np.sum(u * mixed, axis=1)
+
+    @cached_property
+    def variances(self) -> FloatArray:
+        """The diagonal of H⁻¹."""
+        root = self._divide(np.eye(len(self.rest)))
+        variances = np.zeros(self.width)
+        variances[self.rest] = np.sum(root**2, axis=0)
+        through = np.sum(self._divide(self.loading.T) ** 2, axis=0)
+        variances[self.absorbed] = self.inverse_diagonal + through
+        return variances
+
+    def _whitened(self, rows: FloatArray) -> FloatArray:
+        efficient = rows[..., self.rest] - rows[..., self.absorbed] @ self.loading
+        return self._divide(efficient.T).T
+
+    def _divide(self, columns: FloatArray, trans: str = "N") -> FloatArray:
+        if not columns.size:
+            return columns
+        return linalg.solve_triangular(self.factor, columns, trans, lower=True, check_finite=False)
+
+
+def _schur(diagonal: FloatArray, border: FloatArray, corner: FloatArray) -> FloatArray:
+    scaled = border * np.sqrt(divide(1, diagonal))[:, None]
+    return corner - scaled.T @ scaled

@@ -1,0 +1,229 @@
+"""`compare_periods`: do production periods differ (Kalbfleisch & Lawless 1993, section 7)?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from warrantyglm.data.axis import PeriodName
+from warrantyglm.data.dataset import MISSING, By, WarrantyData, column_names
+from warrantyglm.display import Description, Result, format_number
+from warrantyglm.errors import DataError, ModelError, OptionError, check_probability
+from warrantyglm.numerics.arrays import FloatArray, divide, sum_by, whole_if_possible
+from warrantyglm.numerics.expression import Column
+from warrantyglm.numerics.inference import HypothesisTest, critical_value
+from warrantyglm.numerics.terms import Term
+from warrantyglm.regression.cautions import quietly
+from warrantyglm.regression.change import ChangeSearch, search
+from warrantyglm.regression.covariance import Covariance, Noise
+from warrantyglm.regression.fit import RegressionFit
+from warrantyglm.regression.hypotheses import Nested, find_terms
+from warrantyglm.regression.specify import glm, table_by
+from warrantyglm.regression.summary import plot_ratios
+from warrantyglm.regression.sums import sums_for
+from warrantyglm.regression.tables import student_pvalue
+from warrantyglm.tables.table import ClaimTable
+from warrantyglm.tables.variance import Dispersion, Variance
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FEW_CLAIMS = 20  # expected; below this a period gets binomial limits in place of normal ones
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PeriodComparison(Result):
+    """The `overall` test, each period against the rest, and the search for a `change`."""
+
+    overall: HypothesisTest
+    change: ChangeSearch | None
+    fit: RegressionFit
+    frame: pd.DataFrame
+    about: Description
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each period's `ratio` to the other periods' pooled rate at the same ages.
+
+        `expected` is its claims at that rate. `lower`, `upper` and `pvalue` treat it alone, and
+        `adjusted_pvalue` allows for there being many periods (Holm 1979).
+        """
+        return self.frame.copy()
+
+    def describe(self) -> Description:
+        """The overall test, the periods that stand out and the changes found."""
+        return self.about
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each period's ratio with its limits."""
+        frame = self.frame.set_index(self.frame.columns[0]).dropna(subset="ratio")
+        return plot_ratios(frame, "Claim rate relative to the other periods", ax)
+
+
+def compare_periods(
+    data: ClaimTable | WarrantyData,
+    by: str = "production_period",
+    *,
+    adjust: By = None,
+    period: PeriodName | float | None = None,
+    variance: Variance | None = None,
+    dispersion: Dispersion | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+) -> PeriodComparison:
+    """Compare the claim rates of the groups in `by`, at equal ages.
+
+    `by="sale"` compares sale periods. `adjust` names other covariates to hold equal, and `period`
+    is the length of the ages. The search for a change runs over production dates if `by` is made
+    from them, and otherwise over the groups if they have an order.
+    """
+    check_probability("level", level)
+    others = column_names(adjust)
+    if not isinstance(by, str) or by in others:
+        raise OptionError("by= names one column, which adjust= must leave out.")
+    table = table_by(data, [by, *others], period)
+    if by not in table.cohorts or table.cohorts[by].nunique() < 2:
+        raise ModelError(f'The units have fewer than two values of "{by}" to compare.')
+    context = {f"covariate_{k}": Column(name) for k, name in enumerate(others, 1)}
+    baseline = " + ".join(["claims ~ C(age)", *context])
+    name = "production_period" if by == "production_period" else "group"
+    model = glm(f"{baseline} + C({name})", table, context={**context, name: Column(by)})
+    fit = model.fit(variance, dispersion)
+    (term,) = find_terms(fit.solution.model.design, f"C({name})")
+    nested = Nested.dropping(fit, [term], f"every {by} has the same claim rate")
+    overall, covariance = nested.test(None), fit.covariance
+    # The search compares groups of a few days, too small for a sandwich.
+    noise = fit.modelled_noise if fit.variance in ("robust", "cohort") else covariance.noise
+    if nested.too_little:
+        covariance = Covariance.of(fit.solution, sums_for(fit.solution.model), noise)
+    frame = _against_the_rest(fit, term, covariance, noise, level)
+    if by == "sale":
+        frame[by] = table.timeline.labels(frame[by])
+    ordered = _in_order(table, by, others)
+    change = None if ordered is None else search(*ordered, baseline, context, noise, level, seed)
+    about = _describe(fit, overall, frame, change, others, covariance.noise, level)
+    return PeriodComparison(overall, change, fit, frame, about)
+
+
+def holm(pvalues: FloatArray) -> FloatArray:
+    """Holm's adjusted p-values. Missing ones stay missing, and are not counted."""
+    order = np.argsort(pvalues)
+    left = np.count_nonzero(~np.isnan(pvalues)) - np.arange(len(pvalues))
+    adjusted = np.empty(len(pvalues))
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * left).clip(max=1)
+    return adjusted
+
+
+def _against_the_rest(
+    fit: RegressionFit, term: Term, covariance: Covariance, noise: Noise, level: float
+) -> pd.DataFrame:
+    model, table, (factor,) = fit.solution.model, fit.table, term.factors
+    levels, columns = factor.levels or (), model.design.terms[term.name]
+    group, claimed = factor.values(table.cohorts), model.observed.claimed
+    claims = sum_by(group[claimed.owner], claimed.amount, len(levels))
+    units = sum_by(group, table.cohorts["units"], len(levels))
+    # Each period's claims if all had the reference period's rate.
+    beta = fit.solution.beta.copy()
+    beta[columns] = 0
+    equal = replace(model, empty=tuple(pair for pair in model.empty if pair[0] is not term))
+    total, first = sums_for(equal).totals(beta)
+    share = np.insert(first[columns], factor.reference, total - first[columns].sum()) / total
+    rest = claims.sum() - claims
+    expected = rest * divide(share, 1 - share, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = claims / expected
+
+    weights = -divide(claims, rest[:, None])
+    np.fill_diagonal(weights, 1)
+    contrasts = np.zeros((len(levels), len(beta)))
+    contrasts[:, columns] = np.delete(weights, factor.reference, axis=1)
+    se, df = np.sqrt(covariance.of_each(contrasts)), covariance.each_df(contrasts)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        reach = np.exp(critical_value(level, df) * se)
+        limits = np.array([ratio / reach, ratio * reach, student_pvalue(np.log(ratio) / se, df)])
+
+    spread = noise.frailty * divide(share * claims.sum(), units)
+    spread += max(noise.dispersion, 1) if noise.variance == "quasi" else 1
+    fewest = np.minimum(np.minimum(share, 1 - share) * claims.sum(), 4 * np.minimum(claims, rest))
+    binomial = _binomial(claims / spread, rest / spread, share, level)
+    limits = np.where(fewest < _FEW_CLAIMS * spread, binomial, limits)
+    known = (fit.solution.basis.determines(contrasts) | (claims * rest == 0)) & (share > 0)
+    ratio, lower, upper, pvalue = np.where(known, [ratio, *limits], np.nan)
+    frame = {
+        factor.variables[0]: list(levels),
+        "units": whole_if_possible(units),
+        "claims": whole_if_possible(claims),
+        "expected": expected,
+        "ratio": ratio,
+        "lower": lower,
+        "upper": upper,
+        "pvalue": pvalue,
+        "adjusted_pvalue": holm(pvalue),
+    }
+    return pd.DataFrame(frame)
+
+
+def _binomial(own: FloatArray, rest: FloatArray, share: FloatArray, level: float) -> FloatArray:
+    """Clopper and Pearson's limits and p-value for a period's part of the claims, as a ratio."""
+    tail, some, others = (1 - level) / 2, own.clip(1e-300), rest.clip(1e-300)
+    low = np.where(own > 0, special.betaincinv(some, rest + 1, tail), 0)
+    high = np.where(rest > 0, special.betaincinv(own + 1, others, 1 - tail), 1)
+    at_least = np.where(own > 0, special.betainc(some, rest + 1, share), 1)
+    at_most = np.where(rest > 0, special.betainc(others, own + 1, 1 - share), 1)
+    lower, upper = (divide(part * (1 - share), (1 - part) * share, np.inf) for part in (low, high))
+    return np.array([lower, upper, np.minimum(2 * np.minimum(at_least, at_most), 1)])
+
+
+def _in_order(table: ClaimTable, by: str, others: list[str]) -> tuple[ClaimTable, pd.Series] | None:
+    """The table to search, and the place in time of each of its cohorts."""
+    data = table.data
+    if data is not None and data.has("production_date") and by.startswith("production_"):
+        try:
+            with quietly():
+                fine = table.retabulate(by=["production_date", *others], delay=table.delay)
+            return fine, fine.cohorts["production_date"]
+        except DataError:
+            pass  # too many cells; the periods themselves are searched, as the result says
+    order = table.cohorts[by]
+    if by == "sale":
+        return table, pd.Series(table.timeline.dates(order), name="sale")
+    if isinstance(order.dtype, pd.CategoricalDtype) and order.cat.ordered:
+        return table, order.where(order != MISSING)
+    return (table, order) if order.dtype.kind in "iufM" else None
+
+
+def _describe(
+    fit: RegressionFit,
+    overall: HypothesisTest,
+    frame: pd.DataFrame,
+    change: ChangeSearch | None,
+    others: list[str],
+    noise: Noise,
+    level: float,
+) -> Description:
+    by, marked = frame.columns[0], frame[frame["adjusted_pvalue"] < 1 - level]
+    facts = {"age": fit.table.timeline.name, "adjusted for": ", ".join(["age", *others])}
+    facts["all equal"] = f"p = {format_number(overall.pvalue)} ({overall.method})"
+    for word, rows in (("worse", marked["ratio"] > 1), ("better", marked["ratio"] < 1)):
+        if rows.any() or word == "worse":
+            facts[f"{word} than the rest"] = ", ".join(map(str, marked.loc[rows, by])) or "none"
+    if change is not None:
+        found = change.frame[change.frame["pvalue"] < 1 - level]
+        dates = found["date"].astype(str)
+        parts = zip(dates, found["ratio"], found["pvalue"], strict=True)
+        facts["rate changed"] = (
+            "; ".join(
+                f"× {ratio:.3g} from {date} (p = {format_number(p)})" for date, ratio, p in parts
+            )
+            or f"no date stands out (p = {format_number(change.pvalue)})"
+        )
+    facts["limits"] = f"{100 * level:g}%, {noise.name}"
+    notes = [*fit.notes, *overall.notes]
+    if "better than the rest" in facts and (marked["ratio"] > 1).any():
+        notes.append(
+            "A bad period is part of every other's rest, so ordinary ones can look better."
+        )
+    return Description(f"Claim rates by {by}", facts, notes)

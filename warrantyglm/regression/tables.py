@@ -1,0 +1,150 @@
+"""A fit's tables: coefficients, a test of every term, the analysis of deviance and QAIC."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from warrantyglm.errors import check_probability
+from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.numerics.inference import critical_value
+from warrantyglm.numerics.terms import Term
+from warrantyglm.regression.hypotheses import (
+    Method,
+    Nested,
+    Untestable,
+    check_same_data,
+    columns_of,
+    full_rank,
+)
+from warrantyglm.regression.solver import solve
+from warrantyglm.regression.sums import sums_for
+
+if TYPE_CHECKING:
+    from warrantyglm.regression.fit import RegressionFit
+
+
+def coefficients(fit: RegressionFit, level: float) -> pd.DataFrame:
+    """Estimates with Student or normal limits. A level without claims has Poisson's exact limit."""
+    check_probability("level", level)
+    estimate, se, df = fit.params.to_numpy(), fit.bse.to_numpy(), fit.coefficient_df
+    statistic = np.divide(estimate, se, out=np.full(len(se), np.nan), where=se > 0)
+    reach = critical_value(level, df) * se
+    lower, upper = estimate - reach, estimate + reach
+    model = fit.solution.model
+    for term, _ in model.empty:
+        columns = columns_of(model.design, [term])
+        if len(zero := columns[np.isneginf(estimate[columns])]):
+            others = tuple(pair for pair in model.empty if pair[0] is not term)
+            expected = sums_for(replace(model, empty=others)).totals(fit.solution.beta)[1][zero]
+            lower[zero] = -np.inf
+            if fit.solution.basis.estimable[columns].any() or fit.solution.basis.null.size == 0:
+                with np.errstate(divide="ignore"):
+                    upper[zero] = np.log(-np.log((1 - level) / 2) * max(fit.scale, 1) / expected)
+    table = {
+        "estimate": estimate,
+        "se": se,
+        "statistic": statistic,
+        "pvalue": student_pvalue(statistic, df),
+        "lower": lower,
+        "upper": upper,
+    }
+    return pd.DataFrame(table, index=fit.params.index.rename("coefficient"))
+
+
+def student_pvalue(statistic: FloatArray, df: FloatArray) -> FloatArray:
+    """The two-sided p-value of Student's t; of the normal distribution where `df` is infinite."""
+    finite, low = np.isfinite(df), -np.abs(statistic)
+    return 2 * np.where(finite, special.stdtr(np.where(finite, df, 1), low), special.ndtr(low))
+
+
+def rate_ratios(fit: RegressionFit, terms: Sequence[Term] | None, level: float) -> pd.DataFrame:
+    """exp(β) for `terms`, or for all whose coefficients can be read one by one."""
+    design = fit.solution.model.design
+    if terms is None:
+        terms = [
+            term
+            for term in design.parts
+            if not (
+                term.spans_constant or is_baseline(term) or any(f.width > 1 for f in term.factors)
+            )
+        ]
+    rows = coefficients(fit, level).iloc[columns_of(design, terms)]
+    with np.errstate(over="ignore"):
+        ratios = np.exp(rows[["estimate", "lower", "upper"]])
+    return ratios.rename(columns={"estimate": "ratio"}).assign(pvalue=rows["pvalue"])
+
+
+def is_baseline(term: Term) -> bool:
+    """Whether the term is a free effect for each age or calendar period."""
+    return term.categorical and term.variables in (["age"], ["calendar"])
+
+
+def every_term(fit: RegressionFit, method: Method | None) -> pd.DataFrame:
+    """Each term tested with all the others kept."""
+    rows = {}
+    for term in fit.solution.model.design.parts:
+        if not term.factors:
+            continue
+        try:
+            test = Nested.dropping(fit, [term]).test(method)
+        except Untestable:
+            rows[term.name] = (np.nan, 0, np.nan, np.nan, "cannot be tested")
+        else:
+            denominator = np.nan if test.df_denominator is None else test.df_denominator
+            rows[term.name] = (test.statistic, test.df, denominator, test.pvalue, test.method)
+    names = ["statistic", "df", "df_denominator", "pvalue", "method"]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), names)
+
+
+def analysis_of_deviance(fit: RegressionFit) -> pd.DataFrame:
+    """Terms added one at a time, each fall in deviance scaled by the full model's dispersion."""
+    model = fit.solution.model
+    terms = [term for term in model.design.parts if term.width]
+    steps = [solve(model.with_terms(terms[:count]))[0] for count in range(1, len(terms))]
+    steps.append(fit.solution)
+    ranks = [
+        full_rank(s.model) if s.model.empty or s.model.directions else s.basis.rank for s in steps
+    ]
+    df = np.diff(ranks, prepend=np.nan)
+    fall = -np.diff([step.deviance for step in steps], prepend=np.nan).clip(max=0)
+    size = np.where(df > 0, df, np.nan)
+    if fit.variance == "poisson" or fit.df_resid <= 0:
+        statistic, pvalue = fall, special.chdtrc(size, fall)
+    else:
+        statistic = fall / size / fit.scale
+        pvalue = special.fdtrc(size, fit.df_resid, statistic)
+    table = {
+        "df": df,
+        "deviance": fall,
+        "df_resid": [step.df_resid for step in steps],
+        "residual_deviance": [step.deviance for step in steps],
+        "statistic": statistic,
+        "pvalue": pvalue,
+    }
+    return pd.DataFrame(table, pd.Index([term.name for term in terms], name="term"))
+
+
+def qaic_table(fits: Sequence[RegressionFit]) -> pd.DataFrame:
+    """QAIC = -2 log L / σ² + 2(k + 1), with the σ² of the largest model; best first."""
+    for other in fits[1:]:
+        check_same_data(fits[0], other)
+    sizes = [fit.n_parameters for fit in fits]
+    scale = max(float(np.nan_to_num(fits[int(np.argmax(sizes))].dispersion)), 1.0)
+    qaic = np.array([fit.qaic(scale) for fit in fits])
+    support = np.exp((qaic.min() - qaic) / 2)
+    table = {
+        "parameters": sizes,
+        "deviance": [fit.deviance for fit in fits],
+        "dispersion": scale,
+        "qaic": qaic,
+        "difference": qaic - qaic.min(),
+        "weight": support / support.sum(),
+    }
+    formulas = pd.Index([fit.formula for fit in fits], name="formula")
+    return pd.DataFrame(table, formulas).sort_values("qaic", kind="stable")
