@@ -53,6 +53,7 @@ def read_nevada(
 ) -> WarrantyData:
     """Read a Nevada chart from a path or a frame. Returns in the period after the sale are age 1.
 
+    `cumulative` says that rows are running totals; by default they are only if a caption says so.
     `layout` says whether the returns are headed by `"calendar"` period or by `"age"`. A blank cell
     is unobserved unless `blanks="zero"`. `year` is that of the first sale, for months that are
     only named. `as_of` is the last period observed; by default, the last that has an entry.
@@ -69,9 +70,11 @@ def read_nevada(
         raise OptionError(f"year={year!r} must be a year from 1950 on, such as 2024.")
     if not isinstance(warranty, Warranty | None):
         raise OptionError(f"warranty={warranty!r} must be like wg.Warranty(months=36).")
-    options = ReadOptions(
-        dayfirst=dayfirst, decimal=decimal, encoding=encoding, delimiter=delimiter, sheet=sheet
-    )
+    given: dict[str, Any] = {"dayfirst": dayfirst, "decimal": decimal, "sheet": sheet}
+    given |= {"encoding": encoding, "delimiter": delimiter}
+    options = ReadOptions(**given)
+    given |= {"layout": layout, "cumulative": cumulative, "blanks": blanks}
+    given |= {"year": year, "time_unit": time_unit}
     opened = open_input(chart, "chart")
     rows, clues = opened.grid(options, is_chart)
     found = find_chart(rows, opened.name)
@@ -96,11 +99,13 @@ def read_nevada(
         time_unit=line.unit,
         yearless=line.yearless,
     )
-    if not line.dated:
-        return from_inputs(inputs, cells.last)
-    if _is_date(as_of):
-        return from_inputs(inputs, np.datetime64(_last_day(as_of, options), "D"))
-    return from_inputs(inputs, np.datetime64(cells.last, "M"))
+    last: Any = cells.last
+    if line.dated and _is_date(as_of):
+        last = np.datetime64(_last_day(as_of, options), "D")
+    elif line.dated:
+        last = np.datetime64(last, "M")
+    read_with = {name: value for name, value in given.items() if value is not None}
+    return replace(from_inputs(inputs, last), read_with=read_with)
 
 
 def is_nevada(

@@ -69,8 +69,7 @@ def take_apart(text: str) -> Written | None:
     text = plain(text)
     if number := re.fullmatch(r"(\d{1,14})([.,]\d+)?", text, re.ASCII):
         fraction = number[2] or ""
-        month = re.fullmatch(r"\d\d?\.[12]\d{3}|\d{4}\.(?!00)\d\d", text)  # 03.2024, 2024.03
-        if not month:
+        if not re.fullmatch(r"\d\d?\.[12]\d{3}|\d{4}\.(?!00)\d\d", text):  # 03.2024, 2024.03
             return _from_number(int(number[1]), whole=not fraction.strip(".,0"))
     text = _FILLER.sub(" ", text)
     if re.search(r"[^a-z0-9 ,./'’\-–]|\d{5}", text) or text.startswith("-"):

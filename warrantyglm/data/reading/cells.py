@@ -57,16 +57,16 @@ class Cells:
         """Which values fit a regular expression from end to end."""
         return to_numpy(pc.match_substring_regex(self.text, f"^(?:{pattern})$"))
 
-    def spread(self, values: FloatArray) -> FloatArray:
+    def spread(self, values: FloatArray | BoolArray) -> FloatArray:
         """From a number for each distinct value to one for each row."""
         return np.append(values, np.nan)[self.codes]
 
-    def quote(self, index: int) -> str:
+    def quote(self, index: int | np.integer) -> str:
         """One value, short enough for a message."""
         text = self.text[int(index)].as_py()
         return f'"{text}"' if len(text) <= 60 else f'"{text[:57]}..."'
 
-    def refuse(self, index: int, problem: str) -> BadValue:
+    def refuse(self, index: int | np.integer, problem: str) -> BadValue:
         """The error for one distinct value; `problem` carries on from the value."""
         return BadValue(f"{self.quote(index)} {problem}", int(np.argmax(self.codes == index)))
 
@@ -97,7 +97,7 @@ def spell(value: Any) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     if isinstance(value, float | np.floating):
-        whole = abs(value) < 2**53 and value == int(value)
+        whole = abs(float(value)) < 2**53 and value == int(value)
         return str(int(value)) if whole else "" if np.isnan(value) else str(value)
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")

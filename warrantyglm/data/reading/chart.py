@@ -10,11 +10,10 @@ import pandas as pd
 
 from warrantyglm.data.reading.cells import MISSING
 from warrantyglm.data.reading.chart_periods import Label, read_label
-from warrantyglm.data.reading.headings import fits, key
+from warrantyglm.data.reading.headings import Fit, fits, key
 from warrantyglm.data.reading.opening import Opened
 from warrantyglm.data.reading.options import ReadOptions
-from warrantyglm.data.reading.raw import HEAD, TOTAL, tidy
-from warrantyglm.data.reading.roles import survey
+from warrantyglm.data.reading.raw import HEAD, TOTAL, rectangle, tidy
 from warrantyglm.data.reading.workbook import Workbook
 from warrantyglm.errors import DataError, WarrantyError, WarrantyWarning
 
@@ -39,7 +38,7 @@ class Chart:
 
 def find_chart(rows: list[list[Any]], name: str) -> Chart:
     """Look for batches down the side and returns along the top, then the other way round."""
-    grid = pd.DataFrame(rows, dtype=object).to_numpy()
+    grid = rectangle(rows).to_numpy()
     text = np.frompyfunc(tidy, 1, 1)(grid)
     used = np.ix_((text != "").any(axis=1), (text != "").any(axis=0))
     grid, text = grid[used], text[used]
@@ -72,7 +71,7 @@ def holds_chart(opened: Opened, options: ReadOptions) -> bool:
     content = opened.content
     if isinstance(content, Workbook) and options.sheet is None:
         heads = content.heads.values()
-        return not any(map(_lists_claims, heads)) and any(map(is_chart, heads))
+        return not any(map(_has_ids, heads)) and any(map(is_chart, heads))
     if isinstance(content, bytes) and content.count(b"\n") > _MOST_ROWS:
         return False
     if isinstance(content, pd.DataFrame) and len(content) > _MOST_ROWS:
@@ -83,12 +82,12 @@ def holds_chart(opened: Opened, options: ReadOptions) -> bool:
             rows = opened.grid(options, is_chart)[0]
     except WarrantyError:
         return False
-    return not _lists_claims(rows) and is_chart(rows)
+    return not _has_ids(rows) and is_chart(rows)
 
 
-def _lists_claims(rows: list[list[Any]]) -> bool:
-    head = ([tidy(cell) for cell in row] for row in rows[:HEAD])
-    return any({"unit_id", "claim_date"} <= survey(row, "claims", None).keys() for row in head)
+def _has_ids(rows: list[list[Any]]) -> bool:
+    cells = (tidy(cell) for row in rows[:HEAD] for cell in row)
+    return any(fits(cell, "sales").get("unit_id", 0) > Fit.VAGUE for cell in cells)
 
 
 def _chart_under(cells: np.ndarray, text: np.ndarray, top: int) -> Chart | str:

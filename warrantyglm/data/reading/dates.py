@@ -137,7 +137,7 @@ def _from_timestamps(column: pd.Series, timezone: str | None) -> FloatArray:
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = (column.dt.tz_convert(timezone) if timezone else column).dt.tz_localize(None)
     stamps = column.to_numpy()
-    ticks_a_day = np.timedelta64(1, "D") // np.timedelta64(1, np.datetime_data(stamps.dtype)[0])
+    ticks_a_day = np.timedelta64(1, "D").astype(stamps.dtype.str.replace("M", "m")).astype(int)
     days = (stamps.view(np.int64) // ticks_a_day).astype(float)
     days[np.isnat(stamps)] = np.nan
     return days

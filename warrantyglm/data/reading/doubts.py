@@ -154,4 +154,6 @@ def _could_be_totals(source: Source, frame: pd.DataFrame) -> bool:
         return False
     labels = [name for name in source.covariates.values() if frame[name].dtype.kind not in "if"]
     times = [role for role in ("sale_date", "claim_date", "age") if role in source.headings]
-    return len(labels) < len(source.covariates) and not frame.duplicated(times + labels).any()
+    if not times or len(labels) == len(source.covariates):
+        return False
+    return not frame.duplicated(times + labels).any()

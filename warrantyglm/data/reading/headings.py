@@ -55,7 +55,8 @@ _HEADINGS: dict[TableName, dict[str, tuple[str, str]]] = {
             "qty quantity unitssold qtysold quantitysold soldqty soldunits salesqty salesquantity "
             "salesunits unitsales unitsshipped qtyshipped quantityshipped shippedqty shipqty "
             "numberofunits noofunits numunits nunits unitcount numbersold nsold menge stuckzahl",
-            "count counts n sales sold shipped shipments volume salesvolume anzahl",
+            "count counts n sales sold shipped shipments volume salesvolume anzahl freq frequency "
+            "numberinstate",
         ),
         "production_date": (_BUILT, "dob"),
         "entry_date": ("firstobserved observedfrom", ""),

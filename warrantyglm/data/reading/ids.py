@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from decimal import Decimal
+from typing import TypeAlias
 
 import narwhals as nw
 import numpy as np
@@ -24,7 +25,7 @@ from warrantyglm.data.reading.cells import (
 from warrantyglm.data.source import Source
 from warrantyglm.errors import DataError, DataWarning, warn
 
-Ids = np.ndarray | pd.api.extensions.ExtensionArray
+Ids: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 _INTEGER = r"^(?:0|-?[1-9]\d{0,17})$"
 _ROUNDED = (
     "is an id that has lost its last digits by being stored as a number, so it no longer tells "

@@ -18,6 +18,7 @@ from warrantyglm.data.reading.cells import (
     floats,
     fold,
     is_numeric,
+    to_arrow,
     to_numpy,
 )
 from warrantyglm.data.reading.numbers import parse_numbers
@@ -72,6 +73,18 @@ def clean_covariate(column: pd.Series, options: ReadOptions, clues: Clues = Clue
 def fold_label(text: pa.Array) -> pa.Array:
     """What is left of each label without its case, its spaces and a full stop after a word."""
     return pc.replace_substring_regex(fold(text), r"(\pL)\.$", r"\1")
+
+
+def respellings(labels: pd.Series, model: pd.Series) -> dict[str, str]:
+    """The labels of one cleaned column that another spells differently, with that spelling."""
+    spellings = []
+    for column in (labels, model):
+        if column.dtype != "category" or column.cat.categories.inferred_type != "string":
+            return {}
+        names = column.cat.categories
+        spellings.append(dict(zip(fold_label(to_arrow(names)).to_pylist(), names, strict=True)))
+    own, theirs = spellings
+    return {name: theirs[bare] for bare, name in own.items() if theirs.get(bare, name) != name}
 
 
 def _as_numbers(

@@ -76,12 +76,13 @@ _EXPONENT = r"(?:[eE][-+]?\d{1,3})?"
 _PLAIN = rf"-?(?:\d+\.?\d*|\.\d+){_EXPONENT}"
 _EITHER = r"[1-9]\d{0,2}[.,]\d{3}"  # a thousand and something, or one and something
 _PARTS = re.compile(rf"(\D*?)((?:\d[\d.,' ]*\d|\d|(?<![A-Za-z])[.,]\d+){_EXPONENT})(\D*)", re.ASCII)
+_SEPARATORS: dict[Mark, str] = {".": ",", ",": "."}  # of thousands, for each decimal mark
 _FORMS: dict[Mark, re.Pattern[str]] = {
     mark: re.compile(
         rf"(?:\d*|[1-9]\d{{0,2}}([{other}' ])(?:\d{{2}}\1)*\d{{3}}(?:\1\d{{3}})*)"
         rf"(?:[{mark}]\d+)?{_EXPONENT}"
     )
-    for mark, other in zip((".", ","), ",.", strict=True)  # type: ignore[misc]
+    for mark, other in _SEPARATORS.items()
 }
 _TYPOGRAPHY = str.maketrans("−–’", "--'")
 

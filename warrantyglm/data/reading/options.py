@@ -1,6 +1,5 @@
 """The options that settle what a file leaves open."""
 
-import codecs
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal
@@ -42,7 +41,7 @@ class ReadOptions:
         if isinstance(self.sheet, bool) or not isinstance(self.sheet, str | Integral | None):
             raise OptionError(f"sheet={self.sheet!r} must be a name, or a position from 0.")
         for name, look_up, example in (
-            ("encoding", codecs.lookup, "cp1252"),
+            ("encoding", "a".encode, "cp1252"),
             ("timezone", ZoneInfo, "Europe/Berlin"),
         ):
             if (value := getattr(self, name)) is not None:

@@ -102,13 +102,16 @@ def header_finder(tables: Sequence[TableName], columns: Columns | None) -> FindH
 
     def find(rows: Sequence[Sequence[str]]) -> int:
         filled = [[cell for cell in map(tidy, row) if cell] for row in rows]
-        widest, scores = max(map(len, filled)), []
+        widest = max(map(len, filled))
+        scores: list[tuple[int, int]] = []
         for cells in filled:
             found = {table: survey(cells, table, columns) for table in ("sales", "claims")}  # type: ignore[arg-type]
             complete = not any(lacks(found[table], table) for table in tables)
             if complete and 2 * len(cells) > widest and not any(map(_is_full_date, cells)):
                 return len(scores)
-            scores.append((max(map(len, found.values())) * (2 * len(cells) > widest), len(cells)))
+            # A cell of data may read like a heading ("In service"), but has numbers beside it.
+            worded = 2 * len(cells) > widest and all(re.search(r"[^\W\d]", cell) for cell in cells)
+            scores.append((max(map(len, found.values())) * worded, len(cells)))
         return scores.index(max(scores))
 
     return find
@@ -131,6 +134,12 @@ def from_grid(name: str, header: Sequence[object], body: pd.DataFrame, above: in
         from_grid=True,
         skipped={"title row": above} if above else {},
     )
+
+
+def rectangle(rows: Sequence[Sequence[object]]) -> pd.DataFrame:
+    """Rows of any lengths as a frame of objects, the short ones filled with None."""
+    width = max(map(len, rows), default=0)
+    return pd.DataFrame([[*row, *[None] * (width - len(row))] for row in rows], dtype=object)
 
 
 def blank(column: pd.Series) -> BoolArray:

@@ -3,8 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
+import narwhals as nw
+
 from warrantyglm.data.reading.build import read_source
 from warrantyglm.data.reading.chart import holds_chart
+from warrantyglm.data.reading.headings import key
+from warrantyglm.data.reading.labels import respellings
 from warrantyglm.data.reading.opening import Opened, open_input
 from warrantyglm.data.reading.options import ReadOptions
 from warrantyglm.data.reading.roles import Columns, check_columns
@@ -37,6 +41,31 @@ def read_tables(
         read_source(sales, "sales", sales_columns, options),
         read_source(claims, "claims", claims_columns, replace(options, sheet=claims_sheet)),
     )
+
+
+def match_covariates(sales: Source, claims: Source, *, exact: bool) -> Source:
+    """The claims, with the headings and labels of their covariates spelled as in the sales.
+
+    Claims that have no unit id find their units by these.
+    """
+    if "unit_id" in sales.headings and "unit_id" in claims.headings:
+        return claims
+    spelled = {key(h): h for h in sales.covariates if key(h) and h not in claims.covariates}
+    covariates = {spelled.pop(key(h), h): name for h, name in claims.covariates.items()}
+    claims = replace(claims, covariates=covariates)
+    if exact or not (sales.engine.in_memory and claims.engine.in_memory):
+        return claims
+    sold, claimed = sales.frame.to_native(), claims.frame.to_native()
+    for heading in (heading for heading in covariates if heading in sales.covariates):
+        name = covariates[heading]
+        if pairs := respellings(claimed[name], sold[sales.covariates[heading]]):
+            claimed = claimed.assign(**{name: claimed[name].cat.rename_categories(pairs)})
+            old, new = next(iter(pairs.items()))
+            note = (
+                f'{claims.name}, column "{heading}": "{old}" is taken as "{new}" in {sales.name}.'
+            )
+            claims = replace(claims, frame=nw.from_native(claimed), notes=(*claims.notes, note))
+    return claims
 
 
 def _has_two_sheets(

@@ -184,8 +184,11 @@ class Triangle:
         sales = {"sale_date": sold, "units": self.units, "entry_date": entry, "end_date": end}
         if np.isnan(end).all():
             del sales["end_date"]
-        claims = {"sale_date": sold[rows], "claim_date": self.time[rows, columns]}
-        claims["claims"] = self.claims[rows, columns]
+        claims = {
+            "sale_date": sold[rows],
+            "claim_date": self.time[rows, columns],
+            "claims": self.claims[rows, columns],
+        }
         covariates = pd.DataFrame(
             {
                 h: clean_covariate(cells, options).values

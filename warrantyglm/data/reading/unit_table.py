@@ -21,6 +21,7 @@ from warrantyglm.data.source import ROLES, Source
 from warrantyglm.errors import DataError, DataWarning, warn
 from warrantyglm.numerics.arrays import BoolArray
 
+ROW_NUMBER = "(row number)"  # stands for the heading of ids that the table does not have
 _OWN = (*(role for role in ROLES["claims"] if role not in ROLES["sales"]), "currency", "event")
 _PERIODS = frozenset({"days", "weeks", "months", "years"})
 _LIFETIMES = frozenset({"time", "duration", "life", "lifetime", "hours", "cycles"})
@@ -197,12 +198,8 @@ def _end_at_age(sales: Source, claims: Source, failed: BoolArray, options: ReadO
         note = (
             f'{sales.name} has no sale dates, so each unit runs from 0 to its age in "{heading}".'
         )
-    if np.isnan(age).all() or "sale_date" not in kinds:
-        return (
-            sales
-            if "sale_date" in sales.headings
-            else replace(sales, frame=nw.from_native(frame), headings=headings)
-        )
+    if "sale_date" not in kinds or (np.isnan(age).all() and "sale_date" in sales.headings):
+        return sales
     sold, kind = frame["sale_date"].to_numpy(), kinds["sale_date"]
     unit = options.time_unit or named_period(heading) or kind
     if kind == "number":
@@ -224,7 +221,7 @@ def _end_at_age(sales: Source, claims: Source, failed: BoolArray, options: ReadO
 def _link(sales: Source, claims: Source, failed: BoolArray) -> tuple[Source, Source]:
     """Give each claim its row's id, which is the row's number where the table has none."""
     sold, claimed = sales.frame.to_native(), claims.frame.to_native()
-    headings = {"unit_id": "(row number)", **sales.headings}
+    headings = {"unit_id": ROW_NUMBER, **sales.headings}
     ids = sold.get("unit_id", sold["row"])
     if ids.hasnans:
         text = pd.StringDtype("pyarrow")

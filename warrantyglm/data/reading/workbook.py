@@ -11,8 +11,6 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import pandas as pd
-
 from warrantyglm.data.reading.numbers import CURRENCIES
 from warrantyglm.data.reading.raw import (
     HEAD,
@@ -21,6 +19,7 @@ from warrantyglm.data.reading.raw import (
     empty,
     from_grid,
     header_finder,
+    rectangle,
     tidy,
 )
 from warrantyglm.data.reading.roles import Columns, lacks, survey
@@ -101,7 +100,7 @@ class Workbook:
         if not any(map(any, head)):
             raise empty(name)
         at = find(head)
-        body = pd.DataFrame(rows, dtype=object).iloc[at + 1 :]
+        body = rectangle(rows).iloc[at + 1 :]
         body.index += 1
         table = from_grid(name, rows[at], body, sum(map(any, head[:at])))
         return replace(table, currencies=currencies)
