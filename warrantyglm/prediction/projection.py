@@ -19,14 +19,13 @@ class Layout:
 
     - `period`: 1 for the first after `as_of`, and so on; 0 for claims incurred but not reported;
     - `sale`: the row of `by_sale`, as people should see it. Rows keep their order of appearance;
-    - `part`: one of `PARTS`;
-    - the `by` columns, if there are groups.
+    - `part`: one of `PARTS`.
     """
 
     cells: pd.DataFrame
     periods: pd.DataFrame  # a row for period 1, 2, ...: its label as the index, `start` and `end`
     sales: pd.Index | None = None  # every row of `by_sale`, where some have no cells
-    by: tuple[str, ...] = ()
+    groups: pd.DataFrame | None = None  # each cell's values of the columns of `by_group`
     facts: Mapping[str, str] = field(default_factory=dict)  # the model, the clock, the variance
     notes: tuple[str, ...] = ()
     # Each assumption in words, under a short name such as "tail", with the cells that rest on it.

@@ -1,0 +1,104 @@
+"""Pictures of forecasts, costs and back-tests."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from warrantyglm.display import COLOURS, axes, date_axis, format_number, line_style, plain
+from warrantyglm.prediction.projection import UNREPORTED
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_forecast(
+    frame: pd.DataFrame, measure: str, level: float, cumulative: bool, ax: Axes | None
+) -> Axes:
+    """Steps by period, or a rising line; unreported claims stand at the start."""
+    label = f"Cumulative {measure}" if cumulative else f"{measure.capitalize()} a period"
+    ax = axes(ax, xlabel="When the claims occur", ylabel=label)
+    is_late = (frame["period"].astype(str) == UNREPORTED).to_numpy()
+    late, rows = frame[is_late], frame[~is_late]
+    names = ["expected", "lower", "upper"]
+    if cumulative:
+        names = ["cumulative", "cumulative_lower", "cumulative_upper"]
+    band = {
+        "color": COLOURS[0],
+        "alpha": 0.18,
+        "linewidth": 0,
+        "label": f"{100 * level:g}% interval",
+    }
+    edges = np.zeros(1)
+    if len(rows):
+        edges = np.append(rows["start"].to_numpy(), rows["end"].to_numpy()[-1:])
+        if edges.dtype.kind != "M" and edges[-1] == edges[-2]:
+            edges = np.append(edges[0] - 1, rows["end"])  # whole numbers name a period by its end
+        mean, lower, upper = rows[names].to_numpy().T
+        if cumulative:
+            start = late[names].sum().to_numpy()
+            mean, lower, upper = np.column_stack([start, [mean, lower, upper]])
+            ax.plot(edges, mean, color=COLOURS[0], label="expected")
+            ax.fill_between(edges, lower, upper, **band)  # type: ignore[arg-type]
+        else:
+            mean, lower, upper = (np.append(part, part[-1]) for part in (mean, lower, upper))
+            ax.step(edges, mean, where="post", color=COLOURS[0], label="expected")
+            ax.fill_between(edges, lower, upper, step="post", **band)  # type: ignore[arg-type]
+    for mean, lower, upper in late[names].to_numpy():
+        reach = [[mean - lower], [upper - mean]]
+        ax.errorbar(edges[:1], [mean], reach, fmt="o", color=COLOURS[1], label="not yet reported")
+    if edges.dtype.kind == "M":
+        date_axis(ax)
+    ax.set_ylim(bottom=min(0, frame[names[1]].min() if len(frame) else 0))
+    ax.yaxis.set_major_formatter(lambda value, _: format_number(value))
+    if len(frame):
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def plot_severity(by_age: pd.DataFrame, clock: str, ax: Axes | None) -> Axes:
+    """Mean cost by age, with the area of each point in proportion to its claims."""
+    ax = axes(ax, xlabel=f"Age ({clock})", ylabel="Mean cost of a claim")
+    rows = by_age[by_age["claims"] > 0]
+    size = 80 * rows["claims"] / rows["claims"].max()
+    ax.scatter(rows.index, rows["cost"] / rows["claims"], size, COLOURS[0], label="observed")
+    ax.plot(rows.index, rows["fitted"] / rows["claims"], color=COLOURS[1], label="fitted")
+    ax.set_ylim(min(0, ax.get_ylim()[0]), 1.1 * ax.get_ylim()[1])
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def plot_movement(amounts: pd.Series, ax: Axes | None) -> Axes:
+    """A waterfall from the opening to the closing reserve."""
+    ax = axes(ax, ylabel="Cost")
+    sizes = amounts.to_numpy()
+    bottoms = np.append(np.cumsum(sizes[:-1]) - sizes[:-1], 0)
+    colours = [COLOURS[0], *(COLOURS[3 if size < 0 else 1] for size in sizes[1:-1]), COLOURS[0]]
+    names = [name.replace(" of ", " of\n") for name in amounts.index]
+    bars = ax.bar(names, sizes, bottom=bottoms, color=colours)
+    ax.bar_label(bars, [format_number(size) for size in sizes], fontsize="small", padding=2)
+    ax.yaxis.set_major_formatter(lambda value, _: format_number(value))
+    ax.use_sticky_edges = False
+    ax.set_ylim(min(0, bottoms.min()), 1.1 * (bottoms + sizes).max() or 1)
+    ax.grid(False, axis="x")
+    return ax
+
+
+def plot_backtest(frame: pd.DataFrame, measure: str, ax: Axes | None) -> Axes:
+    """Each candidate's intervals beside what followed."""
+    ax = axes(ax, xlabel="Forecast made as of", ylabel=f"{measure.capitalize()} that followed")
+    place, days = pd.factorize(frame["as_of"], sort=True)
+    groups = list(frame.assign(place=place).groupby("model", sort=False))
+    for index, (name, rows) in enumerate(groups):
+        reach = [rows["expected"] - rows["lower"], rows["upper"] - rows["expected"]]
+        x = rows["place"] + 0.6 * ((index + 0.5) / len(groups) - 0.5)
+        colour = line_style(index)["color"]
+        ax.errorbar(x, rows["expected"], reach, fmt="o", ms=4, color=colour, label=plain(name))
+    ax.hlines(frame["actual"], place - 0.4, place + 0.4, color="black", label="actual")
+    names = [str(day).removesuffix(" 00:00:00") for day in days]
+    ax.set_xticks(range(len(days)), names, rotation=30, ha="right")
+    ax.yaxis.set_major_formatter(lambda value, _: format_number(value))
+    ax.legend(frameon=False, fontsize="small")
+    return ax
