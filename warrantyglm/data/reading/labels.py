@@ -72,7 +72,7 @@ def clean_covariate(column: pd.Series, options: ReadOptions, clues: Clues = Clue
 
 def fold_label(text: pa.Array) -> pa.Array:
     """What is left of each label without its case, its spaces and a full stop after a word."""
-    return pc.replace_substring_regex(fold(text), r"(\pL)\.$", r"\1")
+    return pc.replace_substring_regex(fold(text), r"([^\d.])\.$", r"\1")
 
 
 def respellings(labels: pd.Series, model: pd.Series) -> dict[str, str]:
