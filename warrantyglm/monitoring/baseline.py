@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,9 @@ from warrantyglm.rates.results import ClaimRates
 from warrantyglm.tables.keys import distinct_rows, locate
 from warrantyglm.tables.table import ClaimTable
 
-Baseline = ClaimTable | ClaimRates | pd.DataFrame | Mapping[Any, Any] | Sequence[float] | float
+Baseline: TypeAlias = (
+    ClaimTable | ClaimRates | pd.DataFrame | Mapping[Any, Any] | Sequence[float] | float
+)
 _FORMS = (
     "Give the table of an earlier product, or claims per unit per period: one number, one for each "
     'age, a dict of those by group, or a frame with "age", "rate" and any `by` columns.'

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import sparse
 
 from warrantyglm.data.axis import Periods
+from warrantyglm.data.dataset import MISSING
 from warrantyglm.errors import DataError
 from warrantyglm.monitoring.ages import Ages
 from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray, divide, sum_by
@@ -168,8 +169,14 @@ class Grid:
         if self.cohort == "sale":
             numbers, row = np.unique(self.periods.number(profiles.sale), return_inverse=True)
             return pd.Series(numbers), row
-        values, row = distinct_rows(self.table.cohorts[[self.cohort]])
-        return values[self.cohort], row[profiles.cohort]
+        column = self.table.cohorts[self.cohort]
+        if column.dtype.kind == "M" and self.periods.axis.kind == "day":
+            # A single day's build is too small to show a fault, which the calendar would then get.
+            days = column.fillna(pd.Timestamp(0)).to_numpy().astype("datetime64[D]").astype(int)
+            labels = self.periods.labels(self.periods.number(days))
+            column = pd.Series(labels, column.index).where(column.notna(), MISSING)
+        values, place = distinct_rows(column.to_frame(self.cohort))
+        return values[self.cohort], place[profiles.cohort]
 
     def _calendar_row(self, ticks: IntArray) -> IntArray:
         first, last = self.table.timeline.first_sale, self.table.timeline.as_of

@@ -6,7 +6,7 @@ about each other. Arrays run over series and scan.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -32,6 +32,7 @@ class Scatter(NamedTuple):
     cells_df: FloatArray
     rows: FloatArray  # σ² of the rows' totals
     rows_df: FloatArray
+    jitter: FloatArray  # the same σ² from neighbouring rows only
     repeats: FloatArray  # the σ² that repeat claims explain
     size: FloatArray  # expected claims in a typical row
     per_unit: FloatArray  # the same, per unit
@@ -63,9 +64,19 @@ def measure(state: Comparison, repeats: FloatArray) -> Scatter:
         unit = repeats[state.series, scan, 0], mean, divide(mean, grid.units[state.series, scan])
         typical = (divide(np.sum(weight * part, axis=1), weight.sum(axis=1)) for part in unit)
         cells = _cell_dispersion(grid.ages.in_periods(claims), grid.ages.in_periods(means))
-        by_scan.append([*cells, rows, df, *typical])
+        jitter = _jitter(divide(count - mean, np.sqrt(mean * left)), weight)
+        by_scan.append([*cells, rows, df, jitter, *typical])
         by_row.append([count * (weight > 0), mean * (weight > 0), left])
     return Scatter(*np.stack(by_scan, axis=-1), *np.concatenate(by_row, axis=-1))
+
+
+def _jitter(residual: FloatArray, weight: FloatArray) -> FloatArray:
+    """Half the mean squared difference of successive rows, to which a hump or drift adds little."""
+    latest = np.maximum.accumulate((weight > 0) * np.arange(weight.shape[1]), axis=1)
+    before = np.arange(len(weight))[:, None], latest[:, :-1]
+    pair = np.minimum(weight[:, 1:], weight[before])
+    squares = (residual[:, 1:] - residual[before]) ** 2
+    return divide(np.sum(pair * squares, axis=1), 2 * pair.sum(axis=1))
 
 
 def _cell_dispersion(claims: FloatArray, means: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -75,6 +86,10 @@ def _cell_dispersion(claims: FloatArray, means: FloatArray) -> tuple[FloatArray,
         means = means * divide(rows, means.sum(axis=2, keepdims=True))
         means = means * divide(ages, means.sum(axis=1, keepdims=True))
     left = (1 - means * divide(1, rows)).clip(0) * (1 - means * divide(1, ages)).clip(0)
+    left *= means > 0
+    # That is exact for a full table. A triangle needs it scaled to add up to the residual df.
+    n_cells, n_rows, n_ages = (np.count_nonzero(v, axis=(1, 2)) for v in (means, rows, ages))
+    left *= divide(n_cells - n_rows - n_ages + 1, left.sum(axis=(1, 2))).clip(0, 1)[:, None, None]
     return _dispersion(*(part.reshape(len(claims), -1) for part in (claims, means, left)))[:2]
 
 
@@ -104,16 +119,23 @@ class Noise:
     own: Scatter
     cells: FloatArray
     cells_df: FloatArray
-    cells_doubt: FloatArray  # 0 where the cells' scatter does not count
+    cells_most: FloatArray  # the most that `cells` may really be; 0 where it does not count
     within: FloatArray  # the σ² of a row's total that cells and repeats explain
     rows_count: BoolArray  # whether the series' own scatter of rows counts in full
     common: FloatArray  # by scan: τ² in Var = within × μ + τ²μ², from all the series together
 
     @classmethod
-    def of(cls, own: Scatter, variance: Variance, scans: tuple[slice, slice]) -> "Noise":
-        """Decide what counts under this kind of variance."""
-        cells, df = _moderated(own.cells, own.cells_df)
-        evident = _exceeds(cells, 1, df)
+    def of(
+        cls, own: Scatter, first: Scatter, variance: Variance, scans: tuple[slice, slice]
+    ) -> "Noise":
+        """Decide what counts under this kind of variance. `first` is the scatter of all rows."""
+        # Rows that go for being noisy take their noise with them. Put it back, but no more of it
+        # than is left, since what a real fault added to the first estimate is not noise.
+        restored = np.maximum(own.cells, np.minimum(first.cells, 2 * own.cells - 1))
+        cells, df = _moderated(restored, own.cells_df)
+        # The few rows left in a small table may hide a scatter that all of them showed.
+        before = first.cells * _exceeds(first.cells, 1, first.cells_df)
+        evident = _exceeds(cells, 1, df) | (before > 0)
         assumed = variance in ("quasi", "mixed", "cohort")
         doubt = np.where(evident, _DOUBT_IF_EVIDENT, _DOUBT * assumed) * (variance != "poisson")
         within = np.maximum(np.maximum(cells * (doubt > 0), own.repeats), 1)
@@ -126,8 +148,11 @@ class Noise:
                 common[scan] += _separate_variance(count, mean, left, within[:, scan, None])
         unseen = MAX_FRAILTY * own.per_unit * (variance == "mixed")
         explained = within + np.maximum(common * own.size, unseen)
-        counts = (_exceeds(own.rows, explained, own.rows_df) | (variance == "cohort")) & between
-        return cls(variance, own, cells, df, doubt, within, counts, common)
+        # One bad production month makes a hump over several sale months. That is not scatter.
+        scattered = _exceeds(np.minimum(own.rows, own.jitter), explained, own.rows_df)
+        counts = (scattered | (variance == "cohort")) & between
+        most = doubt * np.maximum(cells, before).clip(1)
+        return cls(variance, own, cells, df, most, within, counts, common)
 
     def dispersions(
         self,
@@ -143,7 +168,7 @@ class Noise:
         Student's t does for normal data. If not `doubted`, the one column is the best estimate.
         """
 
-        def pick(values: FloatArray | BoolArray) -> FloatArray:
+        def pick(values: Any) -> Any:
             return values[at][:, None]
 
         def possible(estimate: FloatArray, df: FloatArray, most: FloatArray) -> FloatArray:
@@ -154,7 +179,7 @@ class Noise:
 
         own, size, per_unit = self.own, size[:, None], per_unit[:, None]
         cells, within, counts = pick(self.cells), pick(self.within), pick(self.rows_count)
-        cells = possible(cells, pick(self.cells_df), pick(self.cells_doubt) * cells.clip(1))
+        cells = possible(cells, pick(self.cells_df), pick(self.cells_most))
         rows = pick(own.rows)
         most = np.where(counts, _DOUBT_IF_EVIDENT, _DOUBT) * np.maximum(rows, within)
         extra = (possible(rows, pick(own.rows_df), most) - within).clip(0)
@@ -182,7 +207,7 @@ def _moderated(own: FloatArray, df: FloatArray) -> tuple[FloatArray, FloatArray]
     for _ in range(5):
         capped = np.minimum(own, pooled * ceiling)
         pooled = divide(np.sum(df * capped, axis=0), total, 1).clip(1)
-    unlike = divide(np.sum(df * (capped / pooled - 1) ** 2, axis=0) - 2 * peers, total).clip(0)
+    unlike = divide(np.sum(df * (own / pooled - 1) ** 2, axis=0) - 2 * peers, total).clip(0)
     borrowed = np.minimum(np.minimum(divide(2, unlike, np.inf), peers.clip(0)), total - df).clip(0)
     borrowed = borrowed * ~_exceeds(own, pooled, df)
     return divide(df * own + borrowed * pooled, df + borrowed, 1), df + borrowed

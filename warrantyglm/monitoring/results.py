@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from warrantyglm.display import Description, Result
+from warrantyglm.display import Description, Result, format_number
 from warrantyglm.monitoring.compare import with_overall
 from warrantyglm.monitoring.grid import Grid
 from warrantyglm.monitoring.search import Findings
@@ -17,6 +17,8 @@ from warrantyglm.tables.variance import VARIANCE_NAMES, Variance
 
 _DATE = re.compile(r"(?:from )?(\d{4}(?:Q\d|-\d\d(?:-\d\d)?)?)(?: to .*)?")
 _SHOWN_LOW = 5
+_COLUMNS = {"kind", "period", "start", "from_age", "to_age", "claims", "expected", "ratio"}
+_COLUMNS |= {"excess_claims", "excess_cost", "z", "pvalue", "alarm"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +71,7 @@ class EarlyWarning(Result):
         return heat_map(self, ax, kind, groups)
 
     def _shown(self) -> pd.DataFrame:
-        return self.alarms.drop(columns=["start", self.cohort, "z"], errors="ignore")
+        return self.alarms.drop(columns=["start", _free(self.cohort), "z"], errors="ignore")
 
 
 def summarise(findings: Findings, alpha: float, looks: int, notes: tuple[str, ...]) -> EarlyWarning:
@@ -115,18 +117,14 @@ def _rows(grid: Grid, *, overall: bool) -> pd.DataFrame:
         dates = [(_DATE.fullmatch(label) or [None, None])[1] for label in labels]
         starts = pd.to_datetime(dates, format="mixed", errors="coerce")
         # A lot numbered 1234 is not a year.
-        starts = starts.where(
-            (starts.year >= calendar.year[0] - 30)
-            & (starts <= calendar[-1] + pd.Timedelta(days=366))
-        )
+        starts = starts.where(abs(starts.year - calendar.year[-1]) <= 50)
     else:
         labels = [f"{v:.10g}" if isinstance(v, float) else str(v) for v in values]
         starts = pd.Index(pd.to_numeric(values.astype(object), errors="coerce"))
+    kinds = [grid.cohort] * len(labels) + ["calendar"] * len(calendar) + ["overall"] * overall
     rows = pd.DataFrame(
         {
-            "kind": [grid.cohort] * len(labels)
-            + ["calendar"] * len(calendar)
-            + ["overall"] * overall,
+            "kind": kinds,
             "period": [*labels, *periods.labels(grid.calendar), *["all"] * overall],
             "start": starts.append(calendar).append(calendar[: int(overall)]),
         }
@@ -134,10 +132,6 @@ def _rows(grid: Grid, *, overall: bool) -> pd.DataFrame:
     if grid.cohort != "sale":
         rows[_free(grid.cohort)] = values.reindex(rows.index)
     return rows
-
-
-_COLUMNS = {"kind", "period", "start", "from_age", "to_age", "claims", "expected", "ratio"}
-_COLUMNS |= {"excess_claims", "excess_cost", "z", "pvalue", "alarm"}
 
 
 def _free(name: str) -> str:
@@ -189,16 +183,13 @@ def _facts(findings: Findings, alpha: float, looks: int) -> dict[str, str]:
     grid, table, unit = final.grid, final.grid.table, final.grid.periods.name
     cohorts = f"sale {unit}" if grid.cohort == "sale" else grid.cohort
     groups = f", in {grid.n_series:,} groups by {' and '.join(grid.by)}" * bool(grid.by)
-    age = (
-        f"whole {unit}s since sale"
-        if table.data is None and table.exposure.given is not None
-        else f"elapsed {unit}s in service"
-    )
-    if grid.ages.offsets is None and grid.periods == table.timeline.periods:
+    age = f"elapsed {unit}s in service"
+    as_tabulated = grid.ages.offsets is None or table.timeline.periods.length == 1
+    if as_tabulated and grid.periods == table.timeline.periods:
         age = table.timeline.name
     variance = VARIANCE_NAMES[noise.variance]
     if noise.variance != "poisson":
-        variance += f", dispersion {np.median(noise.within[:, 0]):.3g}"
+        variance += f", dispersion {format_number(round(np.median(noise.within[:, 0]), 2))}"
         variance += " (median)" * (grid.n_series > 1)
     return {
         **({"as of": table.data.as_of_text} if table.data is not None else {}),

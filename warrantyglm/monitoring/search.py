@@ -24,6 +24,7 @@ from warrantyglm.tables.variance import Variance
 _MOST_ASIDE = 0.6  # of a scan's rows; the rest are the norm
 _LOW_HANDICAP = 1.5  # where "these are high" and "those are low" fit alike, take the first
 _PATIENCE = 8  # rows set aside in vain before a series is given up
+_ABOVE_THE_RISE = 3.5  # standard deviations
 _NEVER = np.iinfo(np.int64).max
 Windows = tuple[IntArray, ...]  # places in a comparison: series, row and window
 
@@ -55,13 +56,13 @@ class Search:
         self.repeats = np.ones(self.share.shape)
         if grid.table.has_unit_ids and variance in ("robust", "cohort"):
             repeats, claims = grid.repeats(), self.first.count[:, : grid.n_rows]
-            overall = divide(*(with_overall(v, grid, none) for v in (repeats * claims, claims)))
-            self.repeats[:, -1] = overall[:, -1].clip(1)
+            squares, counts = (with_overall(v, grid, none) for v in (repeats * claims, claims))
+            self.repeats[:, -1] = divide(squares, counts)[:, -1].clip(1)
             self.repeats[:, : grid.n_rows] = repeats
         self.units = with_overall(grid.units[..., None], grid, none)[..., 0]
         self.scan = np.zeros(self.share.shape[1], np.int64)
         self.scan[grid.scans[1]] = 1
-        self.scatter = measure(self.first, self.repeats)
+        self.scatter = self.first_scatter = measure(self.first, self.repeats)
 
     def run(self) -> Findings:
         """Set rows aside, take back those that were not significant, and judge what stays."""
@@ -104,6 +105,8 @@ class Search:
             same_side = (state.score < 0) == is_low[:, None, None]
             at = np.nonzero(self._candidates(state, latest) & same_side)
             pvalue[series[at[0]], at[1], at[2]] = self._pvalues(state, at, self._noise(state))
+            # Each turn trims the scatter further and is one more chance to be wrong.
+            pvalue[series, row] = np.minimum(pvalue[series, row] * (step + 1) ** 2, 1)
             found = pvalue[series, row].min(axis=1) <= self.alpha
             in_vain[series] = np.where(found, 0, in_vain[series] + 1)
         return turn, low, pvalue
@@ -114,6 +117,8 @@ class Search:
         for scan, room in zip(self.grid.scans, self._room(state).T, strict=True):
             free[:, scan] = ~state.aside[:, scan] & ((room >= 1) | bool(self.baseline))[:, None]
         candidates = self._candidates(state, free)
+        if self.baseline is not None:
+            candidates[:, self.grid.scans[1]] &= ~self._part_of_a_general_rise(state)
         share = np.where(candidates, self.share[state.series], 1)
         strength = np.where(state.score < 0, 1 / _LOW_HANDICAP, 1) * state.score
         evidence = np.where(candidates, strength**2 / 2 + np.log(share), -np.inf)
@@ -122,9 +127,19 @@ class Search:
         best = np.arange(len(free)), row, window
         return np.where(candidates[best], row, -1), state.score[best] < 0
 
+    def _part_of_a_general_rise(self, state: Comparison) -> BoolArray:
+        """The calendar windows that are above the baseline only as everything else is.
+
+        Cohorts explain that as well, and reporting it under both would split it up at random.
+        """
+        count, mean = (part[:, self.grid.scans[1]] for part in (state.count, state.mean))
+        level = divide(state.count[:, -1:, :1], state.mean[:, -1:, :1])
+        risen = state.score[:, -1:, :1] > state.score[:, self.grid.scans[1]]
+        return risen & (count - level * mean < _ABOVE_THE_RISE * np.sqrt(level * mean))
+
     def _room(self, state: Comparison) -> FloatArray:
         """How many more rows of each scan may go before too few are left to be the norm."""
-        observed = self.first.exposure[state.series].any(axis=2)
+        observed = self.first.exposure[state.series].sum(axis=2) > 0
         return np.column_stack(
             [
                 _MOST_ASIDE * observed[:, scan].sum(axis=1) - state.aside[:, scan].sum(axis=1)
@@ -150,7 +165,7 @@ class Search:
             rows = enough[:, self.scan[: self.grid.n_rows]]
             measured = measure(state, self.repeats)
             self.scatter = self.scatter.updated(state.series, measured, enough, rows)
-        return Noise.of(self.scatter, self.variance, self.grid.scans)
+        return Noise.of(self.scatter, self.first_scatter, self.variance, self.grid.scans)
 
     def _pvalues(self, state: Comparison, at: Windows, noise: Noise) -> FloatArray:
         """The smallest alpha at which each of these windows is significant."""

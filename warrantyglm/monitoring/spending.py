@@ -27,4 +27,4 @@ def shares(first: Comparison, looks: int) -> FloatArray:
         share[:, scan] = divide(share[:, scan], rows)
         scans += rows > 0
     foreseen = first.baseline.n_series if first.baseline else 0
-    return divide(share, scans * max(np.count_nonzero(scans), foreseen) * looks)
+    return divide(share, scans * max(int(np.count_nonzero(scans)), foreseen) * looks)

@@ -51,7 +51,10 @@ def _beta_binomial_tail(
     x: FloatArray, n: FloatArray, p: FloatArray, sigma2: FloatArray
 ) -> FloatArray:
     """Summed term by term at first; far out, in runs over which the terms fall geometrically."""
-    correlation = np.minimum((sigma2 - 1) / (n - 1), 1 - 1e-9)
+    # The correlation depends on the expected total. The observed one is swollen by the very excess
+    # under test, which would make tails of 1e-7 three times too small; so half of that is left out.
+    usual = n - (x - n * p) / 2
+    correlation = np.minimum((sigma2 - 1) / (usual - 1).clip(1e-9), 1 - 1e-9)
     a, b = (p * (1 / correlation - 1))[:, None], ((1 - p) * (1 / correlation - 1))[:, None]
     span, step = (n - x).clip(0)[:, None], np.arange(_NODES)
     spread = np.round((span + 1) ** (step / (_NODES - 1)) - 1)

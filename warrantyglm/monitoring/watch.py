@@ -105,7 +105,7 @@ def _periods(table: ClaimTable, period: PeriodName | float | None) -> Periods:
 def _notes(findings: Findings) -> list[str]:
     final = findings.final
     grid, table, notes = final.grid, final.grid.table, []
-    tested = findings.share.any(axis=2)
+    tested = findings.share.sum(axis=2) > 0
     claims = grid.by_window(table.events.claims)[:, grid.scans[0], 0].sum(axis=1)
     if not claims.any():
         return ["There are no claims, so there is nothing to raise an alarm."]
@@ -126,6 +126,11 @@ def _notes(findings: Findings) -> list[str]:
         notes.append(
             f'Each "{groups[0]}" is watched by itself. To compare them with each other, pass '
             f'cohort="{groups[0]}".'
+        )
+    built = any(_PRODUCTION.fullmatch(str(name)) for name in table.by)
+    if grid.cohort == "sale" and not built and table.data and table.data.has("production_date"):
+        notes.append(
+            'A production fault shows sooner by production month: tabulate(by="production_month").'
         )
     if table.delay is None and findings.low[:, -1].any():
         notes.append(
