@@ -28,16 +28,16 @@ _LOOSE = 3.0  # the standard error of a logarithm or logit
 _LOOSE_SCALE = 0.25
 
 
-def residual_ranges(fit: Estimate) -> tuple[FloatArray, FloatArray]:
-    """The ends of each row's uniform residual (Kalbfleisch & Lawless 1991, eqs. 7 and 8)."""
+def residuals(fit: Estimate, rows: Any, seed: int) -> FloatArray:
+    """Uniform residuals (Kalbfleisch & Lawless 1991, eqs. 7 and 8), random where censored."""
     (after, until), (entry, limit) = seen(fit.model, fit.sample), window(fit.sample)
-    whole = _log_chance(fit, entry, limit)
-    with np.errstate(invalid="ignore"):
-        if np.isinf(limit).all() and np.isfinite(entry).any():
-            ends = [_log_chance(fit, end, limit) for end in (until, after)]
-        else:
-            ends = [_log_chance(fit, entry, end) for end in (after, until)]
-        return np.exp(ends[0] - whole), np.exp(ends[1] - whole)
+    if np.isinf(limit).all() and np.isfinite(entry).any():
+        logs = [_log_chance(fit, end, limit) for end in (until, after)]
+    else:
+        logs = [_log_chance(fit, entry, end) for end in (after, until)]
+    start, end = np.exp(np.array(logs) - _log_chance(fit, entry, limit))[:, rows]
+    # A stream of its own, lest it repeat the numbers from which these very data were simulated.
+    return start + (end - start) * np.random.default_rng([seed, 1]).random(len(start))
 
 
 def weakness(fit: Estimate) -> str:
@@ -160,13 +160,13 @@ def _log_chance(fit: Estimate, after: FloatArray, until: FloatArray) -> FloatArr
     return np.where(empty, -np.inf, logs)
 
 
-def _edges(sample: Sample, width: float | None) -> FloatArray:
+def _edges(sample: Sample, width: Any) -> FloatArray:
     first, last = max(sample.window[0], 0), sample.longest
     if width is None:
         width = (last - first) / np.clip(round(np.sqrt(sample.failures)), 4, 40) or 1.0
-    if not (isinstance(width, Real) and (last - first) / _MOST_BANDS < width < np.inf):
+    if not (isinstance(width, Real) and (last - first) / _MOST_BANDS < float(width) < np.inf):
         raise OptionError(f"width={width!r} must be a positive age that gives under 10,000 bands.")
-    edges = np.append(np.arange(first, last - 1e-9 * width, width), last)
+    edges = np.append(np.arange(first, last - 1e-9 * float(width), float(width)), last)
     if (sample.failed & ~sample.exact & (sample.upper > 0)).any():
         # A band must not split the intervals in which the failures were counted.
         known = np.unique(np.concatenate([[first], sample.lower, sample.upper]))

@@ -75,15 +75,17 @@ class FirstClaims(Result):
         ends = (rows[name] for name in ("lower", "upper", "entry", "right_truncation", "units"))
         lower, upper, entry, limit, units = ends
         fitter._begin()
-        if isinstance(fitter, ProportionalHazardsFitter):
-            # Only the order matters, so a claim stands at the end of its interval.
-            failed, after = np.isfinite(upper), np.nextafter(entry.clip(lower=0), np.inf)
-            time = upper.where(failed, lower)
-            after = after.where(entry > 0, -np.inf).clip(upper=time)
-            fitter._fit(Sample.of_durations(time, failed, after, limit, units, covariates), formula)
-        else:
-            sample = Sample.of_intervals(lower, upper, entry, limit, units, covariates)
-            fitter._fit(sample, formula)  # type: ignore[arg-type]
+        if isinstance(fitter, LifetimeFitter):
+            fitter._fit(Sample.of_intervals(lower, upper, entry, limit, units, covariates), formula)
+        elif isinstance(fitter, ProductLimitFitter):
+            fitter.fit_interval_censoring(
+                lower, upper, units, entry=_just_after(entry), right_truncation=limit
+            )
+        else:  # only the order matters, so a claim stands at the end of its interval
+            failed = np.isfinite(upper)
+            time = upper.where(failed, np.maximum(lower, _just_after(entry)))
+            given = (time, failed, _just_after(entry), limit, units, covariates)
+            fitter._fit(Sample.of_durations(*given), formula)
         fitter._origin = source._origin
         return fitter
 
@@ -99,7 +101,8 @@ class FirstClaims(Result):
         """How the lifetimes were counted."""
         claimed = self._rows.loc[np.isfinite(self._rows["upper"]), "units"].sum()
         facts = {"units": f"{self._rows['units'].sum():,.0f}", "first claims": f"{claimed:,.0f}"}
-        return Description("Time to first claim", facts | self._origin.facts, self._origin.notes)
+        facts.update(self._origin.facts)
+        return Description("Time to first claim", facts, self._origin.notes)
 
     def _shown(self) -> pd.DataFrame:
         idle = [name for name in ("entry", "right_truncation") if np.isinf(self._rows[name]).all()]
@@ -163,6 +166,11 @@ def first_claims(
     left_out = {"pre-delivery claims": f"{count:,.0f}, used only by the defect mixture"}
     mixed = made(early, {"pre-delivery claims": f"{count:,.0f}"})
     return replace(made(plain, left_out), _with_pre_delivery=mixed)
+
+
+def _just_after(entry: pd.Series) -> pd.Series:
+    """A unit that enters as one period begins was not at risk when the one before it ended."""
+    return entry.where(entry <= 0, np.nextafter(entry.clip(lower=1e-300), np.inf))
 
 
 def _cautions(data: WarrantyData, fleet: Fleet, truncated: bool, asked: SaleDates) -> list[str]:

@@ -220,8 +220,7 @@ class LifetimeFitter(Fitter[Estimate]):
 
         A censored row gets a random value from the range that its lifetime allows.
         """
-        start, end = checks.residual_ranges(self._fitted)
-        values = start + (end - start) * np.random.default_rng(seed).random(len(start))
+        values = checks.residuals(self._fitted, slice(None), seed)
         return pd.Series(values, self._fitted.sample.index, name="residual")
 
     def life_table(self, width: float | None = None, covariates: Any = None) -> pd.DataFrame:

@@ -51,7 +51,7 @@ class _RiskSets:
         if failing:
             return sum_by(self.leaves[self.fails], risk[self.fails], size)
         last = self.leaves - self.fails
-        anyone = covering(self.enters, last, 1.0 * (self.weight > 0), size) > 0.5
+        anyone = covering(self.enters, last, np.sign(self.weight), size) > 0.5
         return anyone * covering(self.enters, last, risk, size)
 
 
@@ -164,7 +164,7 @@ class ProportionalHazardsFitter(Fitter[_Cox]):
         time, entry = (-sample.lower, -sample.limit) if backwards else (sample.lower, sample.entry)
         sets = _RiskSets.of(time, entry, sample, backwards or self.at_risk_on_entry)
         patterns, group = distinct_covariates(sample.covariates, design.variables, len(time))
-        basis = standard_basis(design, patterns, np.bincount(group, sample.weight))[1:, 1:]
+        basis = standard_basis(design, patterns, sum_by(group, sample.weight, 1))[1:, 1:]
         matrix = design.matrix(patterns)[:, 1:]
         coef, covariance, log_likelihood, stopped = _cox(sets, matrix @ basis, group)
         runaway = ~(np.diag(covariance) < _LARGEST_SE**2)

@@ -11,6 +11,7 @@ from warrantyglm.survival.sample import Sample, pool
 
 _MOST_PAIRS = 1e8
 _PAIRS_AT_ONCE = 200_000
+_FEW = 20
 
 
 def quasi_independence_test(
@@ -42,7 +43,7 @@ def quasi_independence_test(
     notes = [f"Conditional tau is {' and '.join(taus)}, over {pairs:,.0f} comparable pairs."]
     if len(blocks) > 1:
         notes.append(f"Pairs were formed within {len(blocks)} random blocks of the rows.")
-    if sample.weight @ failed < 20 or not real.any():
+    if sample.weight @ failed < _FEW or not real.any():
         notes.append("There are too few comparable failures for the p-value to be trusted.")
     return HypothesisTest(
         "lifetime is independent of the truncation time, where both can be seen",
@@ -87,4 +88,8 @@ def _concordance(sample: Sample, names: list[str]) -> tuple[FloatArray, FloatArr
         own += weight[rows] @ signs
         squares += (signs[:, None] * signs) @ weight @ weight[rows]
         pairs += weight[rows] @ comparable @ weight
-    return own @ weight / 2, (own * weight) @ own.T - squares, pairs
+    score, units = own @ weight / 2, weight.sum()
+    variance = (own * weight) @ own.T - squares
+    if units > _FEW:  # centring keeps the size near its nominal level, and leaves it unbiased
+        variance = (variance - 4 * np.outer(score, score) / units) / (1 - 4 / units)
+    return score, variance, pairs

@@ -16,7 +16,7 @@ from warrantyglm.survival.models import Event, Point
 from warrantyglm.survival.predictors import Matrices
 
 Method = Literal["wald", "profile"]
-Row = tuple[float, float, float, float]  # estimate, se, lower, upper
+Row = tuple[float, ...]  # estimate, se, lower, upper
 
 # A constraint is held to within 1% of its standard error, which widens the limits by 0.005%.
 _STIFFNESS = 1e4

@@ -16,6 +16,7 @@ from warrantyglm.survival.sample import Sample
 
 Against = Literal["uniform", "truncation"]
 _MOST_GROUPS = 8
+_FEW_INTERVALS = 60
 _MOST_POINTS = 3000
 _PAPER_TICKS = np.array([*10.0 ** np.arange(-8, -1), 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999])
 _FINE_TICKS = np.outer(10.0 ** np.arange(-8, 0), [1, 2, 5]).ravel()
@@ -23,7 +24,7 @@ _FINE_TICKS = np.outer(10.0 ** np.arange(-8, 0), [1, 2, 5]).ravel()
 
 def plot_steps(table: pd.DataFrame, sample: Sample, given: str, xlabel: str, ax: Any) -> Any:
     """The nonparametric estimate with its pointwise band."""
-    ax = _share_axes(ax, xlabel, "Share failed" + f", given {given}" * bool(given))
+    ax = _share_axes(ax, xlabel, "Share failed" + f"\ngiven {given}" * bool(given))
     low = sample.window[0]
     first = low if np.isfinite(low) else min(table["time"].min(), 0) if len(table) else 0
     times = np.concatenate([[first], table["time"], [sample.longest]])
@@ -70,7 +71,7 @@ def plot_fit(
 def plot_hazard(fit: Estimate, width: float | None, covariates: Any, xlabel: str, ax: Any) -> Any:
     """The fitted hazard over that of the life table (Majeske 2003, figure 2)."""
     table, design = checks.life_table(fit, width, covariates), fit.predictors.at(covariates)
-    ax = axes(ax, xlabel=xlabel, ylabel="Hazard")
+    ax = _age_axes(ax, xlabel, "Hazard")
     edges = np.append(table["start"], table["end"].iloc[-1])
     ax.stairs(table["hazard"], edges, baseline=None, color="black", label="life table")
     times = np.linspace(edges[0], edges[-1], 400)[1:]
@@ -86,12 +87,12 @@ def plot_hazard(fit: Estimate, width: float | None, covariates: Any, xlabel: str
 def plot_residuals(fit: Estimate, against: Against, ax: Any) -> Any:
     """Figures 3 and 4 of Kalbfleisch & Lawless (1991). A row of counts gives a point per unit."""
     check_option("against", against, Against)
-    sample, (start, end) = fit.sample, checks.residual_ranges(fit)
+    sample = fit.sample
     total = np.cumsum(sample.weight)
     count = int(np.clip(round(total[-1]), 1, _MOST_POINTS))
     places = (np.arange(count) + 0.5) / count
     rows = np.searchsorted(total, places * total[-1])
-    values = start[rows] + (end - start)[rows] * np.random.default_rng(0).random(count)
+    values = checks.residuals(fit, rows, 0)
     if against == "uniform":
         ax = axes(ax, xlabel="Uniform quantile", ylabel="Ordered residual")
         ax.plot([0, 1], [0, 1], color=COLOURS[-1], linewidth=1)
@@ -129,8 +130,19 @@ def plot_ratios(table: pd.DataFrame, xlabel: str, ax: Any) -> Any:
     return ax
 
 
-def _share_axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+def _age_axes(ax: Any, xlabel: str, ylabel: str) -> Any:
     ax = axes(ax, xlabel=xlabel, ylabel=ylabel)
+    ax.locator_params(axis="x", nbins=7, steps=[1, 2, 5, 10])
+    ax.xaxis.set_major_formatter(_age)
+    return ax
+
+
+def _age(time: float, _: object = None) -> str:
+    return f"{time:,.9g}"
+
+
+def _share_axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+    ax = _age_axes(ax, xlabel, ylabel)
     ax.yaxis.set_major_formatter(_percent)
     return ax
 
@@ -145,13 +157,13 @@ def _draw_observed(
     steps, sample = observed.steps, observed.sample
     times = steps.time[(steps.events > 0) & np.isfinite(steps.time)]
     label = "nonparametric" + " (unreliable here)" * bool(steps.cautions) if labelled else None
-    if paper:
+    if paper or (len(times) <= _FEW_INTERVALS and not sample.exact.any()):
         # An exact failure is drawn half way up its step; a count, at the end of its interval.
         point = np.isin(times, steps.start[steps.start == steps.time])
         before = observed.cdf(np.where(point, np.nextafter(times, -np.inf), times))
         heights = (observed.cdf(times) + before) / 2
         shown = (times > 0) & (heights < 1)
-        ax.plot(times[shown], heights[shown], ".", color=colour, markersize=4, label=label)
+        ax.plot(times[shown], heights[shown], ".", color=colour, markersize=6, label=label)
     else:
         times = np.concatenate([[max(sample.window[0], 0)], times[times > 0], [sample.longest]])
         ax.step(times, observed.cdf(times), where="post", color=colour, linewidth=0.9, label=label)
@@ -173,6 +185,10 @@ def _probability_paper(ax: Any, fit: Estimate) -> None:
     shares = np.concatenate(heights if sum(map(len, heights)) else [ax.lines[-1].get_ydata()])
     low, high = max(shares.min(), 1e-9) / 2, min(3 * shares.max(), (1 + shares.max()) / 2, 0.9999)
     ax.set_xscale("log")
+    decades = np.log10(ax.get_xlim()[1] / ax.get_xlim()[0])
+    ax.locator_params(axis="x", subs=[1] if decades > 2.5 else [1, 2, 5])
+    ax.xaxis.set_major_formatter(_age)
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.set_yscale("function", functions=(forward, inverse))
     ticks = _FINE_TICKS if high < 0.5 and high / low < 2000 else _PAPER_TICKS
     ax.set_yticks(ticks[(ticks >= low) & (ticks <= high)])

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from warrantyglm.errors import ModelError, OptionError, suggest
-from warrantyglm.numerics.arrays import FloatArray, IntArray
+from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
 from warrantyglm.numerics.formula import Design, plain_columns
 from warrantyglm.survival.models import SHARES, Model
 from warrantyglm.survival.sample import Sample
@@ -59,7 +59,7 @@ class Predictors:
         designs = {name: Design.learn(text, frame) for name, text in formulas.items()}
         used = list(dict.fromkeys(name for d in designs.values() for name in d.variables))
         patterns, group = distinct_covariates(frame, used, len(sample.weight))
-        weight = np.bincount(group, sample.weight)
+        weight = sum_by(group, sample.weight, len(patterns))
         blocks: list[Block] = []
         for name in model.names:
             design = designs.get(name)

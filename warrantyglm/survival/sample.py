@@ -119,11 +119,11 @@ def pool(columns: list[Any], weight: FloatArray) -> tuple[IntArray, FloatArray]:
 
 def numbers(name: str, values: Any) -> FloatArray:
     """An argument as a new one-dimensional array of numbers, none of them missing."""
-    if isinstance(values, pd.DataFrame) or np.ndim(values) > 1:
-        values = np.asarray(values)
-        if values.shape[1:] != (1,):
-            raise DataError(f"{name} must be one column of numbers, not a table.")
-        values = values[:, 0]
+    try:
+        if np.ndim(values) > 1:
+            (values,) = np.asarray(values).T
+    except ValueError:
+        raise DataError(f"{name} must be one column of numbers, not a table.") from None
     column = pd.Series(values if isinstance(values, pd.Series) else np.atleast_1d(values))
     if column.dtype.kind in "mM":
         raise DataError(f"{name} holds dates or time spans. Give numbers, such as span.dt.days.")

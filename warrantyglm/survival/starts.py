@@ -38,7 +38,12 @@ def starts(model: Model, sample: Sample) -> list[list[float]]:
         steep = through(model.life, np.exp(centre), typical_share, *narrow[1:])
         guesses = ((0.5 * early, crude), (0.05 * early, crude), (0.95 * early, steep))
         return [
-            [special.logit(min((before + n) / units, 0.9)), np.log(before / n), *life, *defect]
+            [
+                special.logit(min((before + n) / units, 0.9)),
+                float(np.log(before / n)),
+                *life,
+                *defect,
+            ]
             for n, life in guesses
         ]
     return [crude, narrow]
