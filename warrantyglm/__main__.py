@@ -1,0 +1,7 @@
+"""`python -m warrantyglm`."""
+
+import sys
+
+from warrantyglm.cli import main
+
+sys.exit(main())
