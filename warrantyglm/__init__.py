@@ -4,43 +4,98 @@ Names are imported on first use, so that `import warrantyglm` and `warrantyglm -
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from warrantyglm import sales_delay, survival, usage
+    from warrantyglm.data import (
+        Warranty,
+        WarrantyData,
+        demo_fleet,
+        from_histories,
+        load,
+        read_nevada,
+        simulate_fleet,
+    )
+    from warrantyglm.errors import (
+        DataError,
+        DataWarning,
+        ModelError,
+        ModelWarning,
+        OptionError,
+        WarrantyError,
+        WarrantyWarning,
+    )
+    from warrantyglm.monitoring import monitor
+    from warrantyglm.prediction import backtest, forecast, reserve, reserve_movement, severity
+    from warrantyglm.rates import claim_rates, claims_per_thousand, cost_rates
+    from warrantyglm.regression import compare_periods, glm, named_model, named_models
+    from warrantyglm.reporting import report
+    from warrantyglm.tables import ClaimTable, ReportingDelay, reporting_delay, tabulate
 
 __version__ = "0.1.0"
+__all__ = [
+    "ClaimTable",
+    "DataError",
+    "DataWarning",
+    "ModelError",
+    "ModelWarning",
+    "OptionError",
+    "ReportingDelay",
+    "Warranty",
+    "WarrantyData",
+    "WarrantyError",
+    "WarrantyWarning",
+    "backtest",
+    "claim_rates",
+    "claims_per_thousand",
+    "compare_periods",
+    "cost_rates",
+    "demo_fleet",
+    "forecast",
+    "from_histories",
+    "glm",
+    "load",
+    "monitor",
+    "named_model",
+    "named_models",
+    "read_nevada",
+    "report",
+    "reporting_delay",
+    "reserve",
+    "reserve_movement",
+    "sales_delay",
+    "severity",
+    "simulate_fleet",
+    "survival",
+    "tabulate",
+    "usage",
+]
 
 _SUBPACKAGES = ("sales_delay", "survival", "usage")
-_NAMES = {
-    "data": (
-        "Warranty",
-        "WarrantyData",
-        "demo_fleet",
-        "from_histories",
-        "load",
-        "read_nevada",
-        "simulate_fleet",
-    ),
-    "errors": (
-        "DataError",
-        "DataWarning",
-        "ModelError",
-        "ModelWarning",
-        "OptionError",
-        "WarrantyError",
-        "WarrantyWarning",
-    ),
-    "monitoring": ("monitor",),
-    "prediction": ("backtest", "forecast", "reserve"),
-    "rates": ("claim_rates", "claims_per_thousand", "cost_rates"),
-    "regression": ("compare_periods", "glm", "named_model", "named_models"),
-    "reporting": ("report",),
-    "tables": ("ClaimTable", "ReportingDelay", "reporting_delay", "tabulate"),
-}
-_HOME = {name: module for module, names in _NAMES.items() for name in names}
+# Each imports only those before it, so the search loads no more than the name needs.
+_HOMES = (
+    "errors",
+    "data",
+    "tables",
+    "rates",
+    "regression",
+    "monitoring",
+    "prediction",
+    "reporting",
+)
 
 
 def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
         return import_module(f"{__name__}.{name}")
-    if name in _HOME:
-        return getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+    if name in __all__:
+        for home in _HOMES:
+            if hasattr(module := import_module(f"{__name__}.{home}"), name):
+                globals()[name] = getattr(module, name)
+                return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

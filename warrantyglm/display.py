@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -44,14 +44,7 @@ class Result(ABC):
         return self.to_frame()
 
     def __repr__(self) -> str:
-        about, table = self.describe(), self._shown()
-        lines = [about.title, *(f"  {name}: {value}" for name, value in about.facts.items())]
-        if len(table):
-            body = table.to_string(
-                index=_has_labels(table), max_rows=_SHOWN_ROWS, float_format=format_number
-            )
-            lines += ["", body]
-        return "\n".join([*lines, *(f"Note: {note}" for note in about.notes)])
+        return as_text(self, _SHOWN_ROWS)
 
     def _repr_html_(self) -> str:
         about, table = self.describe(), self._shown()
@@ -61,6 +54,16 @@ class Result(ABC):
             index=_has_labels(table), max_rows=_SHOWN_ROWS, float_format=format_number, border=0
         )
         return f"<div><strong>{escape(about.title)}</strong><ul>{facts}</ul>{body}{notes}</div>"
+
+
+def as_text(result: Result, rows: int | None = None) -> str:
+    """A result's heading, at most `rows` of its table, and its notes."""
+    about = result.describe()
+    lines = [about.title, *(f"  {name}: {value}" for name, value in about.facts.items())]
+    if rows != 0 and len(table := result._shown()):
+        body = table.to_string(index=_has_labels(table), max_rows=rows, float_format=format_number)
+        lines += ["", body]
+    return "\n".join([*lines, *(f"Note: {note}" for note in about.notes)])
 
 
 def _has_labels(table: pd.DataFrame) -> bool:
@@ -78,7 +81,7 @@ def plain(text: object) -> str:
     return f" {label}" if label.startswith("_") else label
 
 
-def line_style(index: int) -> dict[str, str]:
+def line_style(index: int) -> dict[str, Any]:
     """The colour and dash of a plot's `index`-th series."""
     turn, place = divmod(index, len(COLOURS))
     return {"color": COLOURS[place], "linestyle": _DASHES[turn % len(_DASHES)]}

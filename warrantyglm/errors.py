@@ -48,6 +48,11 @@ def warn(message: str, category: type[WarrantyWarning]) -> str:
     return message
 
 
+def quietly() -> warnings.catch_warnings:
+    """A context for auxiliary work, whose cautions are given elsewhere or kept as notes."""
+    return warnings.catch_warnings(action="ignore", category=WarrantyWarning)
+
+
 def suggest(word: object, known: Iterable[object]) -> str:
     """A sentence offering the nearest known word, or else listing them. It starts with a space."""
     names = {str(name).casefold(): str(name) for name in known}

@@ -43,6 +43,7 @@ _CLAIM_COLUMNS = (
     "type",
 )
 _UNITS: Summaries = {"units": ("units", "sum")}
+_UNDATED = nw.col("reason") == int(Reason.MISSING_DATE)
 _RESERVED = {*_CLAIM_COLUMNS, *_SHORT.values(), "units", "follow_up", "calendar", "exposure"}
 
 
@@ -67,6 +68,7 @@ class WarrantyData(Result):
     notes: tuple[str, ...] = ()
     undated_are: str | None = None  # the `undated` option of `load`
     _derived: Mapping[str, Derivation] = field(default_factory=DERIVED.copy)
+    read_with: Mapping[str, Any] = field(default_factory=dict)  # the options that were given
 
     def __deepcopy__(self, _: object) -> "WarrantyData":
         return self  # it never changes, and an engine cannot be copied
@@ -145,7 +147,9 @@ class WarrantyData(Result):
         earlier = WarrantyData.screened(self.inputs, as_of)
         if (earlier.terms.as_of, earlier.last_share) > (self.terms.as_of, self.last_share):
             raise OptionError(f"{as_of} is after as_of ({self.as_of_text}). Load the files again.")
-        return replace(earlier, undated_are=self.undated_are, _derived=self._derived)
+        return replace(
+            earlier, undated_are=self.undated_are, _derived=self._derived, read_with=self.read_with
+        )
 
     def with_production_period(
         self,
@@ -161,7 +165,7 @@ class WarrantyData(Result):
         Give a width in `months` or `days`, counted from `start` (by default the first month or day
         of production), or the `breaks` at which new periods begin.
         """
-        axis, built = self.axis, self.cohorts("production_date")["production_date"]
+        axis, built = self.axis, self._built()
         if sum(given is not None for given in (months, days, breaks)) != 1 or (
             breaks is not None and not len(breaks)
         ):
@@ -197,8 +201,7 @@ class WarrantyData(Result):
 
     def undated(self, by: By = None) -> pd.DataFrame:
         """Units that were excluded for want of a sale date: the `by` columns and `units`."""
-        missing = nw.col("reason") == int(Reason.MISSING_DATE)
-        return self._pool(self._sales.frame, column_names(by), [], missing)
+        return self._pool(self._sales.frame, column_names(by), [], _UNDATED)
 
     def claims(self, by: By = None, *, columns: Iterable[str] = _CLAIM_COLUMNS) -> pd.DataFrame:
         """A row per claim, with its unit's `by` columns, `sale`, `entry` and `end`.
@@ -243,6 +246,11 @@ class WarrantyData(Result):
 
     def _shown(self) -> pd.DataFrame:
         return self.audit._shown()
+
+    def _built(self) -> pd.Series:
+        """The production dates of the units that were sold, on a known day or not."""
+        sold = KEPT | _UNDATED if self.undated_are == "unknown" else KEPT
+        return self._pool(self._sales.frame, ["production_date"], [], sold)["production_date"]
 
     def _pool(
         self, frame: Frame, by: list[str], times: list[str], chosen: nw.Expr | None = None

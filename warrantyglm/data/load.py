@@ -85,7 +85,11 @@ def load(
     )
     tables = tables[0], match_covariates(*tables, exact=exact_labels)
     inputs = Inputs(*tables, warranty or Warranty(), numeric, time_unit, sales_period)
-    return from_inputs(inputs, as_of, undated=undated)
+    given = {**vars(options), "sales_period": sales_period, "undated": undated}
+    given |= {"sales_sheet": given.pop("sheet"), "claims_sheet": claims_sheet}
+    given |= {"exact_labels": exact_labels or None, "numeric_time": None}
+    read_with = {name: value for name, value in given.items() if value is not None}
+    return replace(from_inputs(inputs, as_of, undated=undated), read_with=read_with)
 
 
 def from_inputs(inputs: Inputs, as_of: Any, *, undated: Undated | None = None) -> WarrantyData:

@@ -1,6 +1,7 @@
 """One cumulative curve with its variance."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,7 +92,7 @@ class Curve:
             lower = np.where(signed, cumulative - half, lower)
             upper = np.where(signed, cumulative + half, upper)
         total = sample.total(self.values)
-        columns = {
+        columns: dict[str, Any] = {
             "age": sample.edges[1:] - 1,
             "claims": total if counts else sample.total(sample.events.claims),
             **({} if counts else {"cost": total}),

@@ -72,7 +72,9 @@ def cost_rates(
         for key, sample in samples.items():
             claims = sample.events.claims
             which = np.searchsorted(cuts, divide(values[key], claims), side="right")
-            mean = divide(*(sum_by(which, part, len(labels)) for part in (values[key], claims)))
+            mean = divide(
+                sum_by(which, values[key], len(labels)), sum_by(which, claims, len(labels))
+            )
             values[key] = np.where(claims > 0, claims * mean[which], values[key])
             for place, label in enumerate(labels):
                 in_class[*key, label] = Curve.estimate(sample, claims * (which == place), method)

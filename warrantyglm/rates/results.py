@@ -186,7 +186,7 @@ class ClaimRates(Result):
         table, variance = self.table, f"{self.variance} ({VARIANCE_NAMES[self.variance]})"
         extras = sorted({c.extra for c in self.curves.values() if not np.isnan(c.extra)})
         if extras:
-            name = "frailty variance" if self.variance == "mixed" else self.method.dispersion
+            name: str = "frailty variance" if self.variance == "mixed" else self.method.dispersion
             name += " dispersion" * (self.variance == "quasi")
             sizes = dict.fromkeys(map(format_number, (extras[0], extras[-1])))
             variance += f", {name} {' to '.join(sizes)}"

@@ -1,1 +1,5 @@
-"""reporting"""
+"""Reports as HTML, Excel and JSON. They present results and estimate nothing themselves."""
+
+from warrantyglm.reporting.write import report
+
+__all__ = ["report"]

@@ -22,7 +22,7 @@ def plot_table(table: ClaimTable, ax: Axes | None) -> Axes:
     sale, cells, line = pooled.cohorts["sale"].to_numpy(), pooled.cells, table.timeline
     counts = np.zeros(pooled.exposure.matrix.shape)
     counts[cells.cohort, cells.age] = cells.claims
-    rates = np.full((sale.max() + 1, counts.shape[1]), np.nan)
+    rates = np.full((sale.max() + 1, pooled.exposure.n_ages), np.nan)
     rates[sale] = 1000 * divide(counts, pooled.exposure.matrix, np.nan)
     ax = axes(ax, xlabel=f"Age ({line.name})", ylabel="Sold")
     ax.grid(False)

@@ -35,8 +35,9 @@ class Events:
 
     def take(self, rows: IntArray) -> "Events":
         """These rows."""
-        parts: Any = (getattr(self, field.name) for field in fields(self))
-        return Events(*(part if part is None else part[rows] for part in parts))
+        return replace(
+            self, **{n: part[rows] for n, part in vars(self).items() if part is not None}
+        )
 
     def joined(self, other: "Events") -> "Events":
         """These rows and then those of `other`."""
