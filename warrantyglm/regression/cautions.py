@@ -1,15 +1,15 @@
 """What to distrust in a fit, in words."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from warrantyglm.errors import ModelWarning, WarrantyWarning, warn
+from warrantyglm.errors import ModelWarning, warn
 from warrantyglm.numerics.arrays import BoolArray, IntArray
 from warrantyglm.numerics.terms import Factor
 from warrantyglm.regression.covariance import Covariance
+from warrantyglm.regression.frames import FrameCells
 from warrantyglm.regression.model import Model
 from warrantyglm.regression.observed import TableCells
 from warrantyglm.regression.solver import Solution
@@ -24,6 +24,8 @@ def cautions(
     """Warn of what is serious, and return that with the lesser notes."""
     model, observed = solution.model, solution.model.observed
     notes = list(observed.table.notes) if isinstance(observed, TableCells) else []
+    if isinstance(observed, FrameCells) and observed.n_unexposed:
+        notes.append(f"{observed.n_unexposed:,} rows have no exposure, and are left out.")
     serious = []
     if not solution.converged:
         serious.append("The fit did not converge; the values shown are not estimates.")
@@ -72,11 +74,6 @@ def cautions(
         if timed and observed.table.timeline.periods.length > 1:
             notes.append("On the elapsed clock a cell straddles its calendar period and the next.")
     return (*notes, *(warn(caution, ModelWarning) for caution in serious))
-
-
-def quietly() -> warnings.catch_warnings:
-    """A context for an auxiliary fit, whose cautions would repeat those already given."""
-    return warnings.catch_warnings(action="ignore", category=WarrantyWarning)
 
 
 def zero_levels(solution: Solution) -> BoolArray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from warrantyglm.numerics.arrays import FloatArray, IntArray
-from warrantyglm.regression.matrix import Index, take
+from warrantyglm.regression.layout import Index, take
 from warrantyglm.regression.observed import Cells, TableCells
 from warrantyglm.regression.solver import Solution
 

@@ -227,7 +227,8 @@ def _step_moments(
     place = step[profiles.cohort] + 1  # 0 holds the cohorts of unknown date
     expected, squares = np.zeros((2, size + 1))
     scores, crossed, meat = *np.zeros((2, size + 1, width)), np.zeros((width, width))
-    for rows, totals, own in sums.by_profile(solution.beta):
+    for rows, totals, each in sums.by_profile(solution.beta):
+        own = each.to_array()
         weight = divide(noise.frailty, profiles.units[rows])
         adder = summer(place[rows], size + 1)
         expected += adder @ totals

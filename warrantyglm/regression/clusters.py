@@ -10,9 +10,12 @@ import numpy as np
 
 from warrantyglm.numerics.arrays import FloatArray, divide
 from warrantyglm.regression.information import Information
+from warrantyglm.regression.listed import ListedSums, means
+from warrantyglm.regression.scores import Scores
 from warrantyglm.regression.solver import Solution
-from warrantyglm.regression.sums import ListedSums, Sums, means
+from warrantyglm.regression.sums import Sums
 
+_MOST_EXACT = 160  # sale periods
 _ALONE = 1 - 1e-7  # a leverage above this leaves no residual
 
 
@@ -20,7 +23,7 @@ _ALONE = 1 - 1e-7  # a leverage above this leaves no residual
 class FewClusters:
     """The exact correction, in coordinates where the information is the identity."""
 
-    scores: FloatArray
+    scores: list[Scores]
     whiten: FloatArray  # x @ whiten has those coordinates
     leverage: FloatArray  # K: each cluster's information
     inflation: FloatArray  # (I - K)^(-1/2), and 0 where K is 1
@@ -49,7 +52,7 @@ class FewClusters:
         lonely = directions.transpose(0, 2, 1)[sizes >= _ALONE]
         adjusted = np.einsum("cij,cj->ci", inflation, residuals @ whiten)
         scores = np.concatenate([adjusted, lonely * np.sqrt(dispersion)]) @ root
-        return cls(scores, whiten, leverage, inflation, lonely)
+        return cls([Scores.of(scores)], whiten, leverage, inflation, lonely)
 
     def df(self, contrasts: FloatArray) -> float:
         """η: the sandwich for these contrasts varies about as a Wishart matrix on η degrees."""
@@ -85,9 +88,9 @@ class FewClusters:
 class ManyClusters:
     """For large tables: each score is inflated by the leverage of its cluster's total alone."""
 
-    scores: FloatArray
+    scores: list[Scores]
     information: Information
-    totals: FloatArray  # rows: Σ μ x / √Σ μ, whose squared length under H⁻¹ is the leverage
+    totals: Scores  # rows: Σ μ x / √Σ μ, whose squared length under H⁻¹ is the leverage
     leverage: FloatArray
     diagonal: FloatArray  # the variance of the absorbed levels that their residuals cannot show
 
@@ -95,21 +98,20 @@ class ManyClusters:
     def of(
         cls,
         solution: Solution,
-        residuals: FloatArray,
-        expected: FloatArray,
+        residuals: Scores,
+        expected: Scores,
         totals: FloatArray,
         dispersion: float,
     ) -> "ManyClusters":
-        """`residuals` and `expected`, each cluster's Σ (y - μ) x and Σ μ x, are overwritten."""
-        information, diagonal = solution.information, np.zeros(expected.shape[1])
-        wide, inverse = expected[:, information.absorbed], information.inverse_diagonal
-        diagonal[information.absorbed] = np.einsum("ij,ij->j", wide, wide) * inverse**3 * dispersion
-        expected *= divide(1, np.sqrt(totals))[:, None]
-        leverage = information.quadratic(expected)
-        residuals *= np.where(leverage < _ALONE, 1 - leverage, 1)[:, None] ** -0.5
+        """From each cluster's score, Σ μ x and Σ μ."""
+        information = solution.information
+        diagonal = expected.column_squares() * information.diagonal**3 * dispersion
+        expected = expected.scaled(divide(1, np.sqrt(totals)))
+        leverage = expected.quadratic(information)
+        scores = [residuals.scaled(np.where(leverage < _ALONE, 1 - leverage, 1) ** -0.5)]
         if (alone := leverage >= _ALONE).any():
-            residuals = np.concatenate([residuals, expected[alone] * np.sqrt(dispersion)])
-        return cls(residuals, information, expected, leverage, diagonal)
+            scores.append(expected.scaled(alone * np.sqrt(dispersion)))
+        return cls(scores, information, expected, leverage, diagonal)
 
     def df(self, contrasts: FloatArray) -> float:
         """η, as if what the totals do not explain were spread evenly over the clusters."""
@@ -123,14 +125,16 @@ class ManyClusters:
     def each_df(self, contrasts: FloatArray) -> FloatArray:
         """Satterthwaite's degrees of freedom for each contrast alone."""
         solved = self.information.solve(contrasts)
-        shares = divide((solved @ self.totals.T) ** 2, np.sum(solved * contrasts, axis=1)[:, None])
+        shares = divide(
+            (solved @ self.totals.to_array().T) ** 2, np.sum(solved * contrasts, axis=1)[:, None]
+        )
         shares += (1 - shares.sum(axis=1, keepdims=True)) / len(self.totals)
         return (1 / (shares**2 @ self._inflation)).clip(1, max(len(self.totals) - 1, 1))
 
     def lonely_share(self, contrasts: FloatArray) -> float:
         """The largest share of a contrast's variance that no residual can show."""
-        own = self._shares(contrasts)[self.leverage >= _ALONE]
-        return float(np.linalg.norm(own, 2) ** 2) if len(own) else 0.0
+        alone = self.leverage >= _ALONE
+        return float(np.linalg.norm(self._shares(contrasts)[alone], 2) ** 2) if alone.any() else 0.0
 
     @property
     def _inflation(self) -> FloatArray:
@@ -138,27 +142,31 @@ class ManyClusters:
 
     def _shares(self, contrasts: FloatArray) -> FloatArray:
         solved = self.information.solve(contrasts)
-        return self.totals @ np.linalg.solve(np.linalg.cholesky(solved @ contrasts.T), solved).T
+        return self.totals.times(
+            np.linalg.solve(np.linalg.cholesky(solved @ contrasts.T), solved).T
+        )
 
 
 Clusters = FewClusters | ManyClusters
 
 
-def sale_scores(solution: Solution, sums: Sums) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Σ (y - μ) x, Σ μ x and Σ μ for each sale period."""
+def sale_scores(solution: Solution, sums: Sums) -> tuple[Scores, Scores, FloatArray]:
+    """Σ (μ - y) x, Σ μ x and Σ μ for each sale period."""
     model = solution.model
     _, totals, expected = sums.by_sale(solution.beta)
-    claimed, residuals = model.observed.claimed, -expected
-    model.claimed_rows.add_by_group(claimed.amount, model.observed.sale[claimed.owner], residuals)
+    claimed, sale = model.observed.claimed, model.observed.sale
+    residuals = expected.added(
+        Scores.summed(model.claimed_rows, -claimed.amount, sale[claimed.owner], len(totals))
+    )
     return residuals, expected, totals
 
 
 def clusters_of(solution: Solution, sums: Sums, dispersion: float) -> Clusters:
     """The exact correction where it takes a moment, and otherwise the cheap one."""
     residuals, expected, totals = sale_scores(solution, sums)
-    (count, width), rank = expected.shape, solution.basis.rank
-    if count <= 160 and count * rank**3 <= 1e8 and solution.n_cells * width <= 2e7:
-        return FewClusters.of(solution, residuals, dispersion)
+    count, width, rank = len(expected), expected.width, solution.basis.rank
+    if count <= _MOST_EXACT and count * rank**3 <= 1e8 and solution.n_cells * width <= 2e7:
+        return FewClusters.of(solution, residuals.to_array(), dispersion)
     return ManyClusters.of(solution, residuals, expected, totals, dispersion)
 
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +9,12 @@ import pandas as pd
 from warrantyglm.numerics.arrays import FloatArray, divide
 from warrantyglm.regression.clusters import Clusters, clusters_of, sale_scores
 from warrantyglm.regression.information import Information
-from warrantyglm.regression.matrix import summer
+from warrantyglm.regression.scores import Meat, Scores
 from warrantyglm.regression.solver import Solution
 from warrantyglm.regression.sums import Sums
 from warrantyglm.tables.variance import VARIANCE_NAMES, Variance
 
-_MOST_KEPT = 10_000_000  # numbers in the scores of all profiles, before they are condensed
+_MOST_KEPT = 12_000_000  # numbers in the scores of all profiles, before they are condensed
 
 
 @dataclass(frozen=True)
@@ -31,17 +30,17 @@ class Noise:
     def name(self) -> str:
         """The variance in words."""
         both = self.variance == "quasi" and self.frailty > 0
-        return VARIANCE_NAMES[self.variance] + " with unit frailty" * both
+        return VARIANCE_NAMES[self.variance] + (" with unit frailty" if both else "")
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """scale H⁻¹ + Σ ± H⁻¹F'FH⁻¹ + shifts'shifts, for the signed `scores` F."""
+    """scale H⁻¹ + H⁻¹ meat H⁻¹ + shifts'shifts."""
 
     noise: Noise
     information: Information
     scale: float
-    scores: tuple[tuple[int, Any], ...]
+    meat: Meat
     shifts: FloatArray  # the response of β to each error in the exposure (eq. 5.1)
     clusters: Clusters | None = None
 
@@ -51,19 +50,21 @@ class Covariance:
     ) -> "Covariance":
         """Away from the maximum, residuals have not been shrunk by the fit and are not inflated."""
         scale, clusters = 0.0, None
-        scores: list[tuple[int, Any]] = []
+        scores: list[tuple[int, Scores]] = []
         if noise.variance == "robust":
             scores = _unit_scores(solution, sums)
         elif noise.variance == "cohort" and at_maximum:
             clusters = clusters_of(solution, sums, max(noise.dispersion, 1))
-            scores = [(1, clusters.scores)]
+            scores = [(1, rows) for rows in clusters.scores]
         elif noise.variance == "cohort":
             scores = [(1, sale_scores(solution, sums)[0])]
         else:
             scale = noise.dispersion if noise.variance == "quasi" else 1.0
-            scores = _frailty_scores(solution, sums, noise.frailty)
+            scores = _frailty_scores(solution, sums, noise.frailty) if noise.frailty else []
         shifts = -solution.information.solve(sums.responses(solution.beta).first)
-        return cls(noise, solution.information, scale, tuple(scores), shifts, clusters)
+        return cls(
+            noise, solution.information, scale, Meat(len(solution.beta), scores), shifts, clusters
+        )
 
     @cached_property
     def variances(self) -> FloatArray:
@@ -71,17 +72,14 @@ class Covariance:
         total = np.sum(self.shifts**2, axis=0) + self._diagonal
         if self.scale:
             total += self.scale * self.information.variances
-        for sign, scores in self.scores:
-            total += sign * self.information.sandwich_diagonal(scores)
+        if self.meat.parts:
+            total += self.meat.sandwich_diagonal(self.information)
         return total.clip(0)
 
     def sampling_matrix(self) -> FloatArray:
         """The matrix, were the exposure known exactly."""
         width, solve = self.information.width, self.information.solve
-        meat = np.zeros((width, width))
-        for sign, scores in self.scores:
-            meat += sign * (scores.T @ scores)
-        whole = solve(solve(meat).T + self.scale * np.eye(width))
+        whole = solve(solve(self.meat.matrix).T + self.scale * np.eye(width))
         return (whole + whole.T) / 2 + np.eye(width) * self._diagonal
 
     def matrix(self) -> FloatArray:
@@ -92,20 +90,15 @@ class Covariance:
         """The covariance of x'β among these rows x."""
         solved, shifted = self.information.solve(rows), rows @ self.shifts.T
         total = (self.scale * solved + rows * self._diagonal) @ rows.T + shifted @ shifted.T
-        for sign, scores in self.scores:
-            total += sign * _square(scores, solved)
-        return total
+        return total + solved @ self.meat.times(solved.T) if self.meat.parts else total
 
     def of_each(self, rows: FloatArray) -> FloatArray:
         """The variance of x'β for each row x."""
         solved = self.information.solve(rows)
         total = np.sum((self.scale * solved + rows * self._diagonal) * rows, axis=1)
         total += np.sum((rows @ self.shifts.T) ** 2, axis=1)
-        for sign, scores in self.scores:
-            if scores.shape[0] * len(rows) > _MOST_KEPT:
-                total += sign * np.sum((solved @ (scores.T @ scores)) * solved, axis=1)
-            else:
-                total += sign * np.sum((scores @ solved.T) ** 2, axis=0)
+        if self.meat.parts:
+            total += np.sum(self.meat.times(solved.T).T * solved, axis=1)
         return total.clip(0)
 
     def each_df(self, rows: FloatArray) -> FloatArray:
@@ -119,23 +112,15 @@ class Covariance:
         return 0.0 if self.clusters is None else self.clusters.diagonal
 
 
-def _square(scores: Any, solved: FloatArray) -> FloatArray:
-    if scores.shape[0] * len(solved) > _MOST_KEPT:
-        return solved @ (scores.T @ scores) @ solved.T
-    influence = scores @ solved.T
-    return influence.T @ influence
-
-
-def _frailty_scores(solution: Solution, sums: Sums, frailty: float) -> list[tuple[int, Any]]:
+def _frailty_scores(solution: Solution, sums: Sums, frailty: float) -> list[tuple[int, Scores]]:
     """Eq. 2.10: a unit whose expected score is g adds φgg' to the variance of the score."""
     units, blocks = solution.model.observed.units, _Blocks()
-    for profiles, _, expected in sums.by_profile(solution.beta) if frailty else ():
-        expected *= np.sqrt(divide(frailty, units[profiles]))[:, None]
-        blocks.add(expected)
+    for profiles, _, expected in sums.by_profile(solution.beta):
+        blocks.add(expected.scaled(np.sqrt(divide(frailty, units[profiles]))))
     return blocks.signed()
 
 
-def _unit_scores(solution: Solution, sums: Sums) -> list[tuple[int, Any]]:
+def _unit_scores(solution: Solution, sums: Sums) -> list[tuple[int, Scores]]:
     """Eq. A.1: Σ (s - g)(s - g)' over units, s being Σ y x and g its expectation.
 
     That is the scatter of s within each profile, plus that of the profile's mean about g. So the
@@ -144,35 +129,42 @@ def _unit_scores(solution: Solution, sums: Sums) -> list[tuple[int, Any]]:
     model = solution.model
     events, units, unit = model.observed.events, model.observed.units, model.observed.unit
     assert unit is not None
-    x, root = model.layout.matrix(events.index).to_sparse(), divide(1, np.sqrt(units))
+    x, root = model.layout.matrix(events.index), divide(1, np.sqrt(units))
     claimant, claimants = pd.factorize(unit)
-    of_unit = summer(claimant, len(claimants), events.amount).tocsr() @ x
-    of_profile = summer(events.owner, len(units), events.amount * root[events.owner]).tocsr() @ x
+    within = [(1, Scores.summed(x, events.amount, claimant, len(claimants)))]
     blocks = _Blocks()
     for profiles, _, expected in sums.by_profile(solution.beta):
-        expected *= root[profiles, None]
-        own = of_profile[profiles].tocoo()
-        expected[own.row, own.col] -= own.data
-        blocks.add(expected)
-    return [*blocks.signed(), (1, of_unit), (-1, of_profile)]
+        own, group, claims = x, events.owner, events.amount
+        if len(expected) < len(units):
+            rows = np.flatnonzero((group >= profiles.start) & (group < profiles.stop))
+            own, group, claims = x.take(rows), group[rows] - profiles.start, claims[rows]
+        observed = Scores.summed(own, -claims, group, len(expected)).scaled(root[profiles])
+        within.append((-1, observed))
+        blocks.add(expected.scaled(root[profiles]).added(observed))
+    return [*blocks.signed(), *within]
 
 
 class _Blocks:
     """Rows F gathered block by block. When they are many, a square root of F'F stands for them."""
 
     def __init__(self) -> None:
-        self._rows: list[FloatArray] = []
+        self._parts: list[tuple[int, Scores]] = []
         self._meat: FloatArray | None = None
 
-    def add(self, rows: FloatArray) -> None:
-        self._rows.append(rows)
-        if self._meat is not None or sum(block.size for block in self._rows) > _MOST_KEPT:
-            start = np.zeros((rows.shape[1],) * 2) if self._meat is None else self._meat
-            self._meat, self._rows = sum((block.T @ block for block in self._rows), start), []
+    def add(self, rows: Scores) -> None:
+        self._parts.append((1, rows))
+        if sum(part.dense.size for _, part in self._parts) > _MOST_KEPT:
+            self._condense()
 
-    def signed(self) -> list[tuple[int, Any]]:
+    def signed(self) -> list[tuple[int, Scores]]:
         if self._meat is None:
-            return [(1, block) for block in self._rows]
-        scale = np.sqrt(np.diag(self._meat))
-        sizes, directions = np.linalg.eigh(divide(self._meat, np.outer(scale, scale)))
-        return [(1, (directions * np.sqrt(sizes.clip(0))).T * scale)]
+            return self._parts
+        meat = self._condense() if self._parts else self._meat
+        scale = np.sqrt(np.diag(meat))
+        sizes, directions = np.linalg.eigh(divide(meat, np.outer(scale, scale)))
+        return [(1, Scores.of((directions * np.sqrt(sizes.clip(0))).T * scale))]
+
+    def _condense(self) -> FloatArray:
+        added = Meat(self._parts[0][1].width, self._parts).matrix
+        self._meat, self._parts = added if self._meat is None else self._meat + added, []
+        return self._meat

@@ -13,7 +13,8 @@ from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.formula import plain_columns
 from warrantyglm.regression.cellwise import every_cell
 from warrantyglm.regression.frames import amounts, spread_frame
-from warrantyglm.regression.matrix import Index, Layout, Matrix, frame_at, take
+from warrantyglm.regression.layout import Index, Layout, frame_at, take
+from warrantyglm.regression.matrix import Matrix
 from warrantyglm.regression.observed import TableCells
 from warrantyglm.regression.solver import Solution
 from warrantyglm.regression.variables import OF_AGE, Variables

@@ -10,7 +10,7 @@ import pandas as pd
 from warrantyglm.errors import DataError, suggest
 from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
 from warrantyglm.numerics.formula import plain_columns
-from warrantyglm.regression.matrix import Index, frame_at
+from warrantyglm.regression.layout import Index, frame_at
 from warrantyglm.regression.observed import Cells, TableCells
 from warrantyglm.tables.exposure import Exposure
 
@@ -26,6 +26,7 @@ class FrameCells:
     exposure: FloatArray
     unit_column: str | None
     names: tuple[str, ...]
+    n_unexposed: int = 0  # rows left out
     product = None
 
     @classmethod
@@ -46,7 +47,7 @@ class FrameCells:
                 f'Row {frame.index[lost.argmax()]} has claims but "{exposure}" is 0. Correct one.'
             )
         seen = size > 0
-        return cls(frame[seen].copy(), claims[seen], size[seen], unit, ())
+        return cls(frame[seen].copy(), claims[seen], size[seen], unit, (), int(np.sum(~seen)))
 
     @property
     def axes(self) -> Mapping[str, pd.DataFrame]:
@@ -91,6 +92,8 @@ class FrameCells:
     def runs(self, size: int) -> Iterator[Cells]:
         """Every row, at most `size` at a time."""
         return (self._all.take(slice(k, k + size)) for k in range(0, len(self.frame), size))
+
+    blocks = runs
 
     def pooled_runs(self, size: int) -> Iterator[Cells] | None:
         """As `runs`, with rows that the formula cannot tell apart added up, if many are."""

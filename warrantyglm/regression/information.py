@@ -5,13 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray, divide
 
 _ALIASED = 1e-11  # a column is aliased if the others explain all but this share of its information
 _ESTIMABLE = 1e-6
-_FEW = 50
 
 
 class Gram:
@@ -34,7 +33,8 @@ class Gram:
 
     def add_square(self, columns: IntArray, block: FloatArray) -> None:
         """Add a symmetric block on columns that are not absorbed."""
-        self.corner[np.ix_(self._place(columns), self._place(columns))] += block
+        places = self._place(columns)
+        self.corner[places[:, None], places] += block
 
     def add_pair(self, first: slice, second: slice | IntArray, block: FloatArray) -> None:
         """Add the block of one term's columns with others, and its transpose."""
@@ -180,32 +180,30 @@ class Information:
         own = np.sum(self._whitened(rows) ** 2, axis=1)
         return own + np.einsum("ij,ij,j->i", wide, wide, self.inverse_diagonal)
 
-    def sandwich_diagonal(self, scores: Any) -> FloatArray:
-        """The diagonal of H⁻¹F'FH⁻¹, for the rows F of an array or a sparse matrix."""
-        thin = sparse.issparse(scores)
-        if len(self.rest) > _FEW:
-            if thin:
-                return np.diag(self.solve(self.solve((scores.T @ scores).toarray()).T))
-            influence = self.solve(scores)
-            return np.einsum("ij,ij->j", influence, influence)
-        u = np.zeros((self.width, len(self.rest)))
-        u[self.rest], u[self.absorbed] = np.eye(len(self.rest)), -self.loading
-        own = scores @ self._divide(self._divide(u.T), trans="T").T
-        squares = scores.power(2).sum(axis=0) if thin else np.einsum("ij,ij->j", scores, scores)
-        inverse = np.zeros(self.width)
-        inverse[self.absorbed] = self.inverse_diagonal
-        mixed = 2 * inverse[:, None] * (own.T @ scores).T + u @ (own.T @ own)
-        return squares * inverse**2 + np.sum(u * mixed, axis=1)
+    @cached_property
+    def diagonal(self) -> FloatArray:
+        """D⁻¹, as long as β."""
+        diagonal = np.zeros(self.width)
+        diagonal[self.absorbed] = self.inverse_diagonal
+        return diagonal
+
+    @cached_property
+    def low_rank(self) -> FloatArray:
+        """R such that H⁻¹ = D⁻¹ + RR'."""
+        root = np.zeros((self.width, len(self.rest)))
+        root[self.rest] = self._divide(np.eye(len(self.rest))).T
+        root[self.absorbed] = -self._divide(self.loading.T).T
+        return root
+
+    @property
+    def inverse(self) -> FloatArray:
+        """H⁻¹ written out."""
+        return np.diag(self.diagonal) + self.low_rank @ self.low_rank.T
 
     @cached_property
     def variances(self) -> FloatArray:
         """The diagonal of H⁻¹."""
-        root = self._divide(np.eye(len(self.rest)))
-        variances = np.zeros(self.width)
-        variances[self.rest] = np.sum(root**2, axis=0)
-        through = np.sum(self._divide(self.loading.T) ** 2, axis=0)
-        variances[self.absorbed] = self.inverse_diagonal + through
-        return variances
+        return self.diagonal + np.einsum("ij,ij->i", self.low_rank, self.low_rank)
 
     def _whitened(self, rows: FloatArray) -> FloatArray:
         efficient = rows[..., self.rest] - rows[..., self.absorbed] @ self.loading

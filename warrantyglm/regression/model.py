@@ -13,7 +13,8 @@ from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray
 from warrantyglm.numerics.formula import Design, columns_used
 from warrantyglm.numerics.terms import Term
 from warrantyglm.regression.frames import Observed
-from warrantyglm.regression.matrix import Index, Layout, Matrix, size_of
+from warrantyglm.regression.layout import Index, Layout, size_of
+from warrantyglm.regression.matrix import Matrix
 
 MOST_COLUMNS = 20_000
 MOST_FACTORISED = 6_000

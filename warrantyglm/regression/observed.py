@@ -1,18 +1,20 @@
 """The cells of a `ClaimTable` as the observations of a fit."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from warrantyglm.errors import ModelError
-from warrantyglm.numerics.arrays import FloatArray, IntArray
+from warrantyglm.numerics.arrays import FloatArray, IntArray, divide
 from warrantyglm.numerics.formula import plain_columns
-from warrantyglm.regression.matrix import Index, frame_at, summer, take
-from warrantyglm.regression.product import Product
+from warrantyglm.regression.layout import Index, frame_at, take
+from warrantyglm.regression.matrix import summer
+from warrantyglm.regression.product import AXES, Product
 from warrantyglm.regression.variables import Grid, Variables
 from warrantyglm.tables.exposure import Exposure
 from warrantyglm.tables.keys import distinct_rows
@@ -25,6 +27,7 @@ class Cells(NamedTuple):
     index: Index
     amount: FloatArray
     owner: IntArray
+    n_ages: int = 0  # if not zero, the cells are whole rows of this many ages
 
     def take(self, rows: Any) -> "Cells":
         """Some of them."""
@@ -64,10 +67,13 @@ class TableCells:
     @cached_property
     def claimed(self) -> Cells:
         """The cells that hold claims, by cohort."""
-        cells = self.table.cells
-        rows = slice(None) if cells.claims.all() else cells.claims > 0
-        index = self._points(cells.cohort[rows], cells.type[rows], cells.age[rows])
-        return Cells(index, cells.claims[rows], cells.cohort[rows])
+        events, n_types = self.table.events, self.table.n_types
+        shape = (len(self.sale) * n_types, self.table.exposure.n_ages)
+        cells = sparse.coo_array((events.claims, (self._rows_of_events, events.age)), shape).tocsr()
+        cells.eliminate_zeros()
+        row = np.arange(shape[0]).repeat(np.diff(cells.indptr))
+        index = self.grid.points(row, cells.indices.astype(np.intp, copy=False))
+        return Cells(index, cells.data, row if n_types == 1 else row // n_types)
 
     @cached_property
     def claimed_exposure(self) -> FloatArray:
@@ -81,8 +87,7 @@ class TableCells:
     def events(self) -> Cells:
         """The claims one by one, by profile."""
         events = self.table.events
-        cohort = self.table.exposure.profiles.cohort[events.profile]
-        index = self._points(cohort, events.type, events.age)
+        index = self.grid.points(self._rows_of_events, events.age.astype(np.intp))
         return Cells(index, events.claims, events.profile.astype(np.intp))
 
     @property
@@ -104,18 +109,27 @@ class TableCells:
         """The same cells with other variables."""
         return self if set(names) == set(self.names) else replace(self, names=tuple(names))
 
-    def runs(self, size: int) -> Iterator[Cells]:
+    def blocks(self, size: int) -> Iterator[Cells]:
+        """As `runs`, but in rectangles, which may take in cells that have no exposure."""
+        return self.runs(size, whole_rows=True)
+
+    def runs(self, size: int, *, whole_rows: bool = False) -> Iterator[Cells]:
         """Every observed cell by cohort, in the order of `to_frame`, at most `size` at a time."""
-        matrix = self.table.exposure.matrix
-        step = max(size // (self.table.n_types * matrix.shape[1]), 1)
-        for start in range(0, len(matrix), step):
-            cohort = np.arange(start, min(start + step, len(matrix)))
-            cells = self._spread(matrix[start : start + step], cohort)
+        n_cohorts, n_ages = len(self.sale), self.table.exposure.n_ages
+        step = max(size // (self.table.n_types * n_ages), 1)
+        for start in range(0, n_cohorts, step):
+            cohort = np.arange(start, min(start + step, n_cohorts))
+            if self.product is None:
+                exposure = self.table.exposure.matrix[start : start + step]
+            else:
+                rows = cohort * self.table.n_types
+                exposure = self.product.by_age(rows, cohort - start, len(cohort)).grid()
+            cells = self._spread(exposure, cohort, whole_rows)
             yield cells._replace(owner=cells.owner + start) if start else cells
 
     def pooled_runs(self, size: int) -> Iterator[Cells] | None:
         """As `runs`, with cells that the formula cannot tell apart added up, if many are."""
-        grid, n_types, matrix = self.grid, self.table.n_types, self.table.exposure.matrix
+        grid, n_types = self.grid, self.table.n_types
         keys = grid.axes["row"].iloc[::n_types]
         if "calendar" in self.claimed.index:
             place = 0 if grid.place is None else grid.place[::n_types]
@@ -124,8 +138,8 @@ class TableCells:
         if 2 * len(groups) > len(group):
             return None
         example = np.unique(group, return_index=True)[1]
-        pooled = summer(group, len(groups)) @ matrix
-        step = max(size // (n_types * matrix.shape[1]), 1)
+        pooled = summer(group, len(groups)) @ self.table.exposure.matrix
+        step = max(size // (n_types * pooled.shape[1]), 1)
         starts = range(0, len(pooled), step)
         return (self._spread(pooled[k : k + step], example[k : k + step]) for k in starts)
 
@@ -141,11 +155,26 @@ class TableCells:
         """One-SD changes of the exposure."""
         return self.table.exposure.errors()
 
+    def error_factors(self, error: Exposure) -> dict[str, FloatArray]:
+        """The factors, by axis, that turn `product` into one of the `errors`."""
+        seen, of_delay = self.table.exposure, np.zeros(len(self.axes["calendar"]))
+        of_delay[: len(seen.weights)] = divide(error.weights, seen.weights)[: len(of_delay)]
+        of_sales = divide(error.profiles.units, seen.profiles.units)
+        return {"row": of_sales.repeat(self.table.n_types), "calendar": of_delay}
+
+    def exposure_under(self, error: Exposure) -> Callable[[Index], FloatArray]:
+        """The value of one of the `errors` in any observed cells."""
+        if self.product is not None:
+            product = self.product.times(self.error_factors(error))
+            return lambda index: product.at(index["row"], index["age"])
+        matrix = replace(error).matrix  # of a copy, so that the errors do not all keep theirs
+        return lambda index: matrix[index["row"] // self.table.n_types, index["age"]]
+
     def places(self, names: Sequence[str], repeated: bool = False) -> Index:
         """Points that show every observed value of these variables: each cell if `repeated`."""
         axes = [axis for axis, frame in self.axes.items() if any(n in frame for n in names)]
         if len(axes) == 1:
-            counts = self._counts(axes[0])
+            counts = self.counts[axes[0]]
             return {axes[0]: np.repeat(np.arange(len(counts)), counts if repeated else counts > 0)}
         pooled = None if repeated else self.pooled_runs(2**40)
         return next(pooled or self.runs(2**40)).index
@@ -174,10 +203,16 @@ class TableCells:
             f"being {self.table.timeline.labels(periods[:1])[0]}. Add rows for them."
         )
 
+    @cached_property
+    def counts(self) -> dict[str, IntArray]:
+        """The observed cells at each place on each axis."""
+        if self.product is None:
+            return {axis: self._counts(axis) for axis in self.claimed.index}
+        seen = self.product.power(0)
+        counts = {axis: np.rint(seen.onto(axis)).astype(np.intp) for axis in AXES}
+        return counts | ({"local": self._counts("local")} if "local" in self.axes else {})
+
     def _counts(self, axis: str) -> IntArray:
-        """The observed cells at each place on an axis."""
-        if self.product is not None and axis != "local":
-            return np.rint(self.product.power(0).onto(axis)).astype(np.intp)
         seen, n_types = self.table.exposure.matrix > 0, self.table.n_types
         if axis in ("row", "age"):
             return seen.sum(axis=1).repeat(n_types) if axis == "row" else seen.sum(axis=0) * n_types
@@ -186,21 +221,27 @@ class TableCells:
             [np.bincount(r.index[axis], minlength=size) for r in self.runs(2**21)], axis=0
         )
 
-    def _points(self, cohort: IntArray, kind: IntArray, age: IntArray) -> Index:
-        row = cohort if self.table.n_types == 1 else cohort * self.table.n_types + kind
-        return self.grid.points(row.astype(np.intp, copy=False), age.astype(np.intp, copy=False))
+    @cached_property
+    def _rows_of_events(self) -> IntArray:
+        events, n_types = self.table.events, self.table.n_types
+        cohort = self.table.exposure.profiles.cohort.astype(np.intp).take(events.profile)
+        return cohort if n_types == 1 else cohort * n_types + events.type
 
-    def _spread(self, exposure: FloatArray, cohort: IntArray) -> Cells:
+    def _spread(self, exposure: FloatArray, cohort: IntArray, whole_rows: bool = False) -> Cells:
         """The positive entries of some rows of exposure, once for each claim type."""
         n_types, (n_owners, n_ages) = self.table.n_types, exposure.shape
         if n_types > 1:
             exposure = exposure.repeat(n_types, axis=0)
-        seen = exposure > 0
-        counts = np.count_nonzero(seen, axis=1)
+        seen: Any = exposure > 0
+        if whole_rows:
+            n_ages = n_ages - int(seen.any(axis=0)[::-1].argmax())
+            counts, seen = np.full(len(seen), n_ages), np.s_[:, :n_ages]
+        else:
+            counts = np.count_nonzero(seen, axis=1)
         row = (cohort[:, None] * n_types + np.arange(n_types)).ravel().repeat(counts)
-        age = np.broadcast_to(np.arange(n_ages), seen.shape)[seen]
+        age = np.broadcast_to(np.arange(exposure.shape[1]), exposure.shape)[seen].ravel()
         owner = np.arange(n_owners).repeat(n_types).repeat(counts)
-        return Cells(self.grid.points(row, age), exposure[seen], owner)
+        return Cells(self.grid.points(row, age), exposure[seen].ravel(), owner, n_ages * whole_rows)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"variables": self.variables, "names": self.names}

@@ -12,12 +12,11 @@ from scipy import special
 from warrantyglm.data.axis import PeriodName
 from warrantyglm.data.dataset import MISSING, By, WarrantyData, column_names
 from warrantyglm.display import Description, Result, format_number
-from warrantyglm.errors import DataError, ModelError, OptionError, check_probability
+from warrantyglm.errors import DataError, ModelError, OptionError, check_probability, quietly
 from warrantyglm.numerics.arrays import FloatArray, divide, sum_by, whole_if_possible
 from warrantyglm.numerics.expression import Column
 from warrantyglm.numerics.inference import HypothesisTest, critical_value
 from warrantyglm.numerics.terms import Term
-from warrantyglm.regression.cautions import quietly
 from warrantyglm.regression.change import ChangeSearch, search
 from warrantyglm.regression.covariance import Covariance, Noise
 from warrantyglm.regression.fit import RegressionFit

@@ -7,6 +7,7 @@ cells is a correlation of two short vectors.
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -49,7 +50,18 @@ class Product:
             np.repeat(part, n_types) for part in (bands.units, bands.sale, window)
         )
         weights = {"row": units, "age": np.ones(n_ages), "calendar": calendar}
-        return cls(weights, sale, window, 1.0 * ((ages >= first) & (ages < after)))
+        product = cls(weights, sale, window, 1.0 * ((ages >= first) & (ages < after)))
+        if exposure.given is None:
+            return product
+        # Two rows that differ in any cell differ in their sum under arbitrary weights.
+        probe = np.random.default_rng(0).uniform(1, 2, n_ages)
+        ours, given = product.times({"age": probe}).onto("row"), exposure.given @ probe
+        return product if np.allclose(ours, given * exposure.profiles.units, 1e-13, 0) else None
+
+    @property
+    def size(self) -> int:
+        """The number of cells, observed or not."""
+        return len(self.sale) * self.windows.shape[1]
 
     def times(self, factors: Mapping[str, FloatArray]) -> "Product":
         """Each cell multiplied by a factor for its place on some of the axes."""
@@ -62,7 +74,7 @@ class Product:
     def at(self, row: IntArray, age: IntArray) -> FloatArray:
         """The value of some observed cells."""
         own, by_age, by_calendar = (self.weights[axis] for axis in AXES)
-        return own[row] * by_age[age] * by_calendar[self.sale[row] + age]
+        return own.take(row) * by_age.take(age) * by_calendar.take(self.sale.take(row) + age)
 
     def onto(self, axis: str) -> FloatArray:
         """The sum of the cells at each place on one axis."""
@@ -76,16 +88,24 @@ class Product:
             return np.sum([each * np.correlate(by_calendar, sold) for sold, each in pairs], axis=0)
         return by_calendar * np.sum([np.convolve(sold, each) for sold, each in pairs], axis=0)
 
-    def by_age(self, rows: slice, group: IntArray, n_groups: int) -> FloatArray:
+    def by_age(self, rows: Any, group: IntArray, n_groups: int) -> "AgeSums":
         """The sums by age of groups of these rows. Each group lies within one sale period."""
         n_windows, n_ages = self.windows.shape
         sale = np.zeros(n_groups, dtype=np.intp)
         sale[group] = self.sale[rows]
         place = group * n_windows + self.window[rows]
-        size = sum_by(place, self.weights["row"][rows], n_groups * n_windows)
-        sums = size.reshape(n_groups, n_windows) @ (self.windows * self.weights["age"])
-        sums *= sliding_window_view(self.weights["calendar"], n_ages)[sale]
-        return sums
+        sizes = sum_by(place, self.weights["row"][rows], n_groups * n_windows).reshape(
+            -1, n_windows
+        )
+        windows, calendar = self.windows * self.weights["age"], self.weights["calendar"]
+        return AgeSums(sizes, sale, windows, calendar, np.arange(n_ages), n_ages)
+
+    def age_by_calendar(self) -> FloatArray:
+        """The sum of the cells at each age (rows) and calendar period."""
+        by_sale = (self.windows * self.weights["age"]).T @ self._by_sale
+        grid = shifted(by_sale, np.arange(len(by_sale)), len(self.weights["calendar"]))
+        grid *= self.weights["calendar"]
+        return grid
 
     @cached_property
     def _by_sale(self) -> FloatArray:
@@ -96,25 +116,117 @@ class Product:
         )
 
 
-def _bands_of_triangle(exposure: Exposure) -> Bands | None:
-    """Read the calendar's weights off the oldest cohorts, and see whether every cell agrees."""
+@dataclass(frozen=True, eq=False)
+class AgeSums:
+    """The matrix (sizes @ windows)[g, a] × calendar[sale[g] + a], with age a in column `place[a]`.
+
+    No two ages share a column, but for those of weight zero.
+    """
+
+    sizes: FloatArray
+    sale: IntArray
+    windows: FloatArray
+    calendar: FloatArray
+    place: IntArray
+    width: int
+
+    def placed(self, place: IntArray, value: FloatArray, width: int) -> "AgeSums":
+        """Each age times its value, in a column of a wider matrix."""
+        return replace(self, windows=self.windows * value, place=place, width=width)
+
+    def scaled(self, factors: FloatArray) -> "AgeSums":
+        """Each row times its factor."""
+        return replace(self, sizes=self.sizes * factors[:, None])
+
+    def times(self, right: FloatArray) -> FloatArray:
+        """The matrix @ right."""
+        result = np.zeros((len(self.sale), right.shape[1]))
+        for size, window in zip(self.sizes.T, self.windows, strict=True):
+            for own, column in zip(result.T, right[self.place].T, strict=True):
+                own += size * np.correlate(self.calendar, window * column)[self.sale]
+        return result
+
+    def transposed_times(self, right: FloatArray) -> FloatArray:
+        """Its transpose @ right."""
+        result = np.zeros((self.width, right.shape[1]))
+        n_sales = len(self.calendar) - len(self.place) + 1
+        for size, window in zip(self.sizes.T, self.windows, strict=True):
+            for own, column in zip(result.T, right.T, strict=True):
+                by_age = np.correlate(self.calendar, sum_by(self.sale, size * column, n_sales))
+                own += sum_by(self.place, window * by_age, self.width)
+        return result
+
+    def column_squares(self) -> FloatArray:
+        """The sum of squares of each column."""
+        return self._squared.transposed_times(np.ones((len(self.sale), 1)))[:, 0]
+
+    def row_squares(self, weights: FloatArray) -> FloatArray:
+        """The sum of squares of each row, with a weight for each column."""
+        return self._squared.times(weights[:, None])[:, 0]
+
+    def at(self, row: IntArray, column: IntArray) -> FloatArray:
+        """Single entries."""
+        ages = np.flatnonzero(self.windows.any(axis=0))
+        age_of, used = np.zeros(self.width, dtype=np.intp), np.zeros(self.width)
+        age_of[self.place[ages]], used[self.place[ages]] = ages, 1
+        pairs = zip(self.sizes.T, self.windows[:, age_of] * used, strict=True)
+        total = sum(size.take(row) * window.take(column) for size, window in pairs)
+        return total * self.calendar.take(self.sale.take(row) + age_of.take(column))
+
+    def grid(self) -> FloatArray:
+        """The matrix written out, with a column for each age."""
+        grid = sliding_window_view(self.calendar, len(self.place))[self.sale]
+        if len(self.windows) > 1:
+            return grid * (self.sizes @ self.windows)
+        grid *= self.sizes
+        grid *= self.windows
+        return grid
+
+    def to_array(self) -> FloatArray:
+        """The matrix written out."""
+        ages, rows = (
+            np.flatnonzero(self.windows.any(axis=0)),
+            np.zeros((len(self.sale), self.width)),
+        )
+        rows[:, self.place[ages]] = self.grid()[:, ages]
+        return rows
+
+    @property
+    def _squared(self) -> "AgeSums":
+        sizes = (self.sizes[:, :, None] * self.sizes[:, None]).reshape(len(self.sale), -1)
+        windows = (self.windows[:, None] * self.windows).reshape(sizes.shape[1], -1)
+        return replace(self, sizes=sizes, windows=windows, calendar=self.calendar**2)
+
+
+def shifted(grid: FloatArray, starts: IntArray, width: int) -> FloatArray:
+    """Each row moved right to its start, in rows of `width`."""
+    result = np.zeros((len(grid), width))
+    places = sliding_window_view(result, grid.shape[1], axis=1, writeable=True)
+    places[np.arange(len(grid)), starts] = grid
+    return result
+
+
+def _bands_of_triangle(exposure: Exposure) -> Bands:
+    """The only bands that could give a ready triangle's exposure; `Product.of` checks them."""
     given, profiles = exposure.given, exposure.profiles
     assert given is not None
     sale, n_ages = profiles.sale - exposure.timeline.first_sale, exposure.n_ages
     seen = given > 0
-    first, last = seen.argmax(axis=1), n_ages - 1 - seen[:, ::-1].argmax(axis=1)
-    by_calendar = np.zeros(sale.max() + n_ages)
-    for row in np.unique(sale, return_index=True)[1][::-1]:
-        span = by_calendar[sale[row] : sale[row] + n_ages]
-        np.copyto(span, given[row], where=seen[row])
+    first = seen.argmax(axis=1)
+    last = first + seen.view(np.uint8).sum(axis=1, dtype=np.int32) - 1
+    # Each calendar period is read from the first cohort of the oldest sale period that reaches it.
+    rows = np.unique(sale, return_index=True)[1]
+    calendar = np.arange(sale.max() + n_ages)
+    reach = np.maximum.accumulate(sale[rows] + last[rows])
+    source = rows[np.searchsorted(reach, calendar).clip(max=len(rows) - 1)]
+    age = calendar - sale[source]
+    by_calendar = given[source, age.clip(0, n_ages - 1)] * ((age >= 0) & (age < n_ages))
     size = divide(given[np.arange(len(sale)), first], by_calendar[sale + first])
-    if np.count_nonzero(seen) != np.sum((last - first + 1) * (size > 0)):
-        return None
-    spans, step = sliding_window_view(by_calendar, n_ages), max(50_000 // n_ages, 1)
-    for start in range(0, len(sale), step):
-        rows = slice(start, start + step)
-        error = spans[sale[rows]] * size[rows, None] * seen[rows] - given[rows]
-        if (np.abs(error) > 1e-12 * given[rows]).any():
-            return None
-    by_calendar = by_calendar[: len(exposure.weights)]
-    return Bands(profiles.cohort, sale, profiles.units * size, first, last, by_calendar)
+    return Bands(
+        profiles.cohort,
+        sale,
+        profiles.units * size,
+        first,
+        last,
+        by_calendar[: len(exposure.weights)],
+    )

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.regression.fitted import FittedCells
-from warrantyglm.regression.matrix import Layout
+from warrantyglm.regression.layout import Layout
 from warrantyglm.regression.variables import OF_AGE, Variables
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.tables.variance import Variance
@@ -79,8 +79,7 @@ class Projection:
     @cached_property
     def inverse_information(self) -> FloatArray:
         """The Poisson covariance."""
-        information = self.fit.solution.information
-        return information.solve(np.eye(information.width))
+        return self.fit.solution.information.inverse
 
     @cached_property
     def sampling_covariance(self) -> FloatArray:

@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
-from warrantyglm.errors import ModelError
+from warrantyglm.errors import ModelError, quietly
 from warrantyglm.numerics.inference import HypothesisTest
-from warrantyglm.regression.cautions import quietly
 from warrantyglm.regression.hypotheses import Method, find_terms
 from warrantyglm.regression.observed import TableCells
 from warrantyglm.regression.variables import OF_AGE

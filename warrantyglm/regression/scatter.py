@@ -10,9 +10,10 @@ from scipy import optimize
 from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
 from warrantyglm.regression.clusters import Clusters
 from warrantyglm.regression.covariance import Noise
+from warrantyglm.regression.listed import ListedSums, means
 from warrantyglm.regression.observed import TableCells
 from warrantyglm.regression.solver import Solution
-from warrantyglm.regression.sums import ListedSums, Sums, means
+from warrantyglm.regression.sums import Sums
 from warrantyglm.tables.variance import (
     CellMoments,
     Dispersion,
@@ -89,7 +90,7 @@ class Scatter:
         """Each profile's fitted total, and that total times its leverage."""
         fit, wanted = self.solution, self.solution.model.observed.unit is None
         parts = [
-            (totals, fit.information.quadratic(scores) if wanted else totals)
+            (totals, scores.quadratic(fit.information) if wanted else totals)
             for _, totals, scores in self.sums.by_profile(fit.beta)
         ]
         totals, pulls = (np.concatenate(side) for side in zip(*parts, strict=True))

@@ -11,12 +11,14 @@ import numpy as np
 
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.regression.information import Basis, Information
+from warrantyglm.regression.listed import ListedSums, Moments
 from warrantyglm.regression.model import Model
-from warrantyglm.regression.sums import Moments, Sums, sums_for
+from warrantyglm.regression.sums import ProductSums, Sums, sums_for
 
 MOST_STEPS = 100
 _SETTLED = 1e-14  # a gain in log-likelihood this small moves no coefficient by 2e-7 of its error
 _CREEPING = 1e-7
+_LARGE = 200_000  # cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +53,13 @@ class Solution:
 
 def solve(model: Model) -> tuple[Solution, Sums]:
     """The maximum, and the sums that were used to find it."""
-    beta = None
     while True:
         sums = sums_for(model)
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-            beta = _start(sums) if beta is None else beta
-            solution, runaway = _climb(sums, beta)
+            solution, runaway = _climb(sums, _start(sums))
         if runaway is None:
             return solution, sums
         model = replace(model, directions=(*model.directions, runaway))
-        beta = None
 
 
 def evaluate(model: Model, beta: FloatArray) -> tuple[Solution, Sums, FloatArray]:
@@ -74,6 +73,21 @@ def evaluate(model: Model, beta: FloatArray) -> tuple[Solution, Sums, FloatArray
 
 
 def _start(sums: Sums) -> FloatArray:
+    """When a large table must be summed cell by cell, start from the terms that need not be."""
+    model = sums.model
+    large = model.observed.product is not None and model.observed.product.size > _LARGE
+    if isinstance(sums, ListedSums) and large and not model.directions:
+        terms = [t for t in model.design.parts if len(model.layout.axes_of(t.variables)) <= 1]
+        quick = ProductSums.of(model.with_terms(terms)) if any(t.width for t in terms) else None
+        if quick is not None and (part := _climb(quick, _matched(quick))[0]).converged:
+            beta = np.zeros(model.layout.width)
+            for name, columns in part.model.design.terms.items():
+                beta[model.design.terms[name]] = part.beta[columns]
+            return beta
+    return _matched(sums)
+
+
+def _matched(sums: Sums) -> FloatArray:
     """Match the claims in total, and then in each level of each wide factor."""
     model = sums.model
     claims, observed = model.observed.claimed.amount.sum(), model.claim_totals

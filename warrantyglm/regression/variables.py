@@ -13,7 +13,7 @@ from warrantyglm.data.inputs import time_on
 from warrantyglm.errors import DataError, ModelError, WarrantyError
 from warrantyglm.numerics.arrays import FloatArray, IntArray
 from warrantyglm.numerics.formula import plain_columns
-from warrantyglm.regression.matrix import Index
+from warrantyglm.regression.layout import Index
 from warrantyglm.tables.keys import distinct_rows, locate
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.tables.timeline import Timeline
@@ -38,7 +38,7 @@ class Grid:
         """Cells by row and age. `calendar` is sale + age unless given."""
         index = {"row": row, "age": age}
         if len(self.axes["calendar"].columns) or self.place is not None:
-            index["calendar"] = self.sale[row] + age if calendar is None else calendar
+            index["calendar"] = self.sale.take(row) + age if calendar is None else calendar
         if self.place is not None:
             index["local"] = self.place[row] * len(self.axes["calendar"]) + index["calendar"]
         return index
