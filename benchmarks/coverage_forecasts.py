@@ -149,10 +149,11 @@ if __name__ == "__main__":
     settings = MAIN | FURTHER
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("settings", nargs="*", help=f"any of: {'; '.join(settings)}")
-    parser.add_argument("--fleets", type=int, default=1_000)
+    parser.add_argument("--fleets", type=int, help="by default 1,000, and 400 for further settings")
     asked = parser.parse_args()
     for name in asked.settings or settings:
-        found = coverage(settings[name], asked.fleets, seed=list(settings).index(name))
+        fleets = asked.fleets or (1_000 if name in MAIN else 400)
+        found = coverage(settings[name], fleets, seed=list(settings).index(name))
         met = found["ours"] >= 87 and (found["ours"] <= 93 or "few claims" in name)
         figures = "  ".join(f"{key} {value:5.1f}" for key, value in found.items())
         print(f"{name:22} {figures}  {'met' if met else 'MISSED'}", flush=True)

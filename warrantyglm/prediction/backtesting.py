@@ -23,8 +23,9 @@ from warrantyglm.numerics.arrays import divide
 from warrantyglm.prediction.calculation import Request
 from warrantyglm.prediction.extension import CalendarRule
 from warrantyglm.prediction.forecasting import forecast
+from warrantyglm.prediction.results import as_text
 from warrantyglm.prediction.tails import Tail, check_tail
-from warrantyglm.prediction.window import Window
+from warrantyglm.prediction.window import Window, labels
 from warrantyglm.rates import ClaimRates, claim_rates, cost_rates
 from warrantyglm.regression import RegressionFit, glm
 from warrantyglm.tables.table import ClaimTable
@@ -113,7 +114,8 @@ def backtest(
         forecast, level=level, seed=seed, tail=tail, tail_from=tail_from, calendar=calendar
     )
     days = _origins(table, request.horizon) if as_of is None else as_of
-    rows, failures, notes = [], {}, []
+    rows, notes = [], []
+    failures: dict[str, list[str]] = {}
     for day in tqdm(
         days if np.ndim(days) else [days], "Back-test", disable=None, delay=2, leave=False
     ):
@@ -121,34 +123,38 @@ def backtest(
         with quietly():
             earlier = _as_it_stood(table, day)
             actual, missing = _what_followed(table, earlier, request.horizon, measure)
-            stamp = day if earlier.data is None else earlier.data.as_of
+            stamp, tick = _as_of(earlier), earlier.timeline.as_of
             for name, refit in candidates.items():
                 try:
                     total = run(refit(earlier), request.horizon).total
                 except WarrantyError as error:
-                    failures.setdefault(name, []).append(f"{str(stamp)[:10]}: {error}")
+                    failures.setdefault(name, []).append(f"{as_text(stamp)}: {error}")
                     continue
-                rows.append({"model": name, "as_of": stamp, **total, "actual": actual})
+                rows.append(
+                    {"tick": tick, "model": name, "as_of": stamp, **total, "actual": actual}
+                )
         if missing > 0.01 * abs(actual):
             notes.append(
                 "The latest outcomes are not fully reported, and are scaled up by the delay."
             )
     for name, errors in failures.items():
-        notes.append(f'"{name}" failed on {len(errors)} of the days, first as of {errors[0]}')
+        message = f'"{name}" failed on {len(errors)} of the days, first as of {errors[0]}'
+        notes.append(warn(message, ModelWarning))
     if not rows:
         raise ModelError(f"No forecast could be made. {' '.join(notes)}")
-    frame = pd.DataFrame(rows).drop_duplicates(["model", "as_of"], ignore_index=True)
+    frame = pd.DataFrame(rows).sort_values("tick", kind="stable").drop(columns="tick")
+    frame = frame.drop_duplicates(["model", "as_of"], ignore_index=True)
     miss = np.maximum(frame["lower"] - frame["actual"], frame["actual"] - frame["upper"]).clip(0)
     frame["error"], frame["covered"] = frame["expected"] - frame["actual"], miss == 0
     frame["score"] = frame["upper"] - frame["lower"] + 2 / (1 - level) * miss
-    first, last = (str(day).removesuffix(" 00:00:00") for day in frame["as_of"].agg(["min", "max"]))
+    first, last = map(as_text, frame["as_of"].iloc[[0, -1]])
     facts = {
         "horizon": f"{request.horizon} {line.periods.name}{'s' * (request.horizon > 1)}",
         "as of": f"{frame['as_of'].nunique()} days from {first} to {last}",
         "level": f"{100 * level:g}%",
     }
-    cautions = [warn(note, ModelWarning) for note in dict.fromkeys(notes)]
-    return Backtest(frame, Description(f"Back-test of {measure}", facts, cautions), level, measure)
+    about = Description(f"Back-test of {measure}", facts, tuple(dict.fromkeys(notes)))
+    return Backtest(frame, about, level, measure)
 
 
 def _candidates(fit: Any, formulas: Any) -> tuple[ClaimTable, dict[str, Refit]]:
@@ -192,7 +198,7 @@ def _origins(table: ClaimTable, horizon: int) -> list[Any]:
     complete = np.flatnonzero(waited >= 0)
     latest = len(complete) - 1 - horizon
     if table.delay is not None:
-        settled = np.count_nonzero(table.delay.cdf(waited) >= _REPORTED) - 1 - horizon
+        settled = int(np.sum(table.delay.cdf(waited) >= _REPORTED)) - 1 - horizon
         latest = min(latest, max(settled, 1))
     if latest < 1:
         raise OptionError(
@@ -202,7 +208,7 @@ def _origins(table: ClaimTable, horizon: int) -> list[Any]:
     earliest = min(max(len(complete) // 3, 1), latest)
     chosen = np.unique(np.linspace(earliest, latest, _ORIGINS).round().astype(int))
     history = Window(replace(line, as_of=line.first_sale - 1, last_share=1.0), int(ends[latest]))
-    return history.periods["end"].iloc[chosen].tolist()
+    return history.dates["end"].iloc[chosen].tolist()
 
 
 def _as_it_stood(table: ClaimTable, day: Any) -> ClaimTable:
@@ -218,6 +224,13 @@ def _as_it_stood(table: ClaimTable, day: Any) -> ClaimTable:
         by=table.by,
         cost="cost" if "cost" in rows else None,
     )
+
+
+def _as_of(table: ClaimTable) -> Any:
+    line = table.timeline
+    if line.periods.axis.yearless:
+        return labels(line, [line.last_calendar])[0]
+    return line.as_of if table.data is None else table.data.as_of
 
 
 def _what_followed(

@@ -1,7 +1,7 @@
 """From a fit of any kind to the rows of its forecast."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -54,14 +54,10 @@ class Request:
             value = getattr(self, name)
             if value is None and name != "seed":
                 continue
-            if (
-                isinstance(value, bool)
-                or not isinstance(value, Real)
-                or not value % 1 == 0 <= value - least
-            ):  # type: ignore[operator]
+            number = isinstance(value, Real) and not isinstance(value, bool)
+            if not (number and float(value).is_integer() and value >= least):
                 raise OptionError(f"{name}={value!r} must be a whole number, {least} or more.")
-            if not isinstance(value, Integral):
-                object.__setattr__(self, name, int(float(value)))
+            object.__setattr__(self, name, int(value))
         for name in ("cover", "period"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):

@@ -53,7 +53,7 @@ def extend(
     size = max(int(cells.age.max(initial=0)), model.table.exposure.n_ages) + 1
     grid = model.at(_across(anchor, age=np.arange(size)))
     known = grid.known.reshape(-1, size)
-    if (blind := ~known.any(axis=1)[series]).any():
+    if (blind := known.sum(axis=1)[series] == 0).any():
         raise ModelError(_unknown(model, future, int(blind.argmax())))
     smooth = bool(known[series, cells.age].all() and known[series, -1].all())
     if tail == "formula" and not known[series, cells.age].all():

@@ -69,11 +69,11 @@ class Future:
             fleet = replace(table.exposure, profiles=_planned(table, window, planned), given=None)
             for p in _ahead(fleet, window.calendar, window, n_ages):
                 each = np.repeat(np.arange(len(p.row)), len(like))
-                kind, row = np.tile(np.arange(len(like)), len(p.row)), p.row[each]
-                own = len(table.cohorts) + row * len(like) + kind
-                size = p.exposure.matrix[row, p.age[each]] * share[kind]
+                kind, when = np.tile(np.arange(len(like)), len(p.row)), p.row[each]
+                own = len(table.cohorts) + when * len(like) + kind
+                size = p.exposure.matrix[when, p.age[each]] * share[kind]
                 columns.append(
-                    (like[kind], p.age[each], p.period[each], window.calendar[row], own, size)
+                    (like[kind], p.age[each], p.period[each], window.calendar[when], own, size)
                 )
             units = np.append(units, np.outer(planned, share))
         if planned.sum() < future_sales.sum():
@@ -115,10 +115,6 @@ class Future:
         """The `cells` and `sales` of a `Layout`."""
         periods = np.union1d(table.cohorts["sale"], self.sale)
         sales = labels(table.timeline, periods)
-        if not sales.is_unique:  # months whose year is not known
-            sales = pd.Index(
-                [f"{label} ({n + 1})" for n, label in zip(periods, sales, strict=True)]
-            )
         columns = {
             "period": self.period,
             "sale": pd.Categorical.from_codes(np.searchsorted(periods, self.sale), sales),
@@ -136,26 +132,12 @@ def _extent(
     if n_planned:
         latest = Window.after(line, n_planned).edges[n_planned : n_planned + 1] - 1
         sale, covered = np.append(sale, latest), np.append(covered, _covered(table, latest))
-    ages, notes = None if cover is None else int(cover) + 1, ()
-    if ages is None and table.exposure.given is not None:
-        ages = table.exposure.n_ages
-    elif ages is None and covered.max() == NEVER:
-        if horizon is None:
-            ages = table.exposure.n_ages
-        stop = (
-            f"stops at age {ages - 1}, the oldest observed" if ages else "keeps every unit covered"
-        )
-        notes = (  # type: ignore[assignment]
-            f"Cover has no fixed end, so the forecast {stop}. Load the data with warranty=, or "
-            "give the last age as cover=.",
-        )
+    ages, notes = _last_age(table, horizon, cover, endless=covered.max() == NEVER)
     if ages is not None:
         check_cells(ages * len(table.cohorts))
-        start = sale if line.clock == "elapsed" else line.start(line.index(sale))
-        after = line.periods.after(start, ages)
-        covered = np.minimum(
-            covered, (after if line.clock == "elapsed" else line.start(line.index(sale) + ages)) - 1
-        )
+        by_calendar = line.clock == "calendar"
+        end = line.start(line.index(sale) + ages) if by_calendar else line.periods.after(sale, ages)
+        covered = np.minimum(covered, end - 1)
     if horizon is None:
         window = Window(line, max(int(covered.max()), line.as_of - 1))
     else:
@@ -163,6 +145,24 @@ def _extent(
     oldest = int(line.age(sale, np.minimum(covered, max(window.last, line.as_of))).max())
     # Cover of a fixed length can touch one more calendar period for a unit sold on a later day.
     return window, min(oldest + 1 + bool(n_planned), ages or NEVER), notes
+
+
+def _last_age(
+    table: ClaimTable, horizon: int | None, cover: float | None, *, endless: bool
+) -> tuple[int | None, tuple[str, ...]]:
+    """The number of ages to forecast where the warranty does not settle it, with any note."""
+    if cover is not None:
+        return int(cover) + 1, ()
+    ages = table.exposure.n_ages
+    if table.exposure.given is not None or not endless:
+        return ages if endless else None, ()
+    why, fix = "Cover has no age limit", "Load the data with warranty=, or give"
+    if table.warranty is not None and table.warranty.renewing:
+        why, fix = "Renewing cover has no fixed end", "Give"
+    what = "runs on at every age" if horizon else f"stops at age {ages - 1}, the oldest observed"
+    return None if horizon else ages, (
+        f"{why}, so the forecast {what}. {fix} the last age as cover=.",
+    )
 
 
 def _ahead(seen: Exposure, sales: IntArray, window: Window, n_ages: int) -> Iterator[Piece]:

@@ -81,7 +81,7 @@ def project(fitter: LifetimeFitter, request: Request) -> Projection:
     keys, cohort = distinct_rows(pd.DataFrame({"g": fleet.group, "p": fleet.part, "b": fleet.band}))
     units = sum_by(cohort, fleet.units, len(keys))
     ages = gather(cohort, len(keys), fleet.units / units[cohort], fleet.ages)
-    pooled = _Fleet(*keys.to_numpy().T, units, ages)  # type: ignore[call-arg,arg-type]
+    pooled = _Fleet(keys["g"].to_numpy(), keys["p"].to_numpy(), keys["b"].to_numpy(), units, ages)
     expected = gather(cohort, len(keys), np.ones(len(cohort)), failures)
     row, period = np.nonzero(np.diff(ages) > 1e-9 * length)
     cells = {

@@ -141,13 +141,13 @@ class DrawnLaw:
         sums = None if scatter is None else scatter.running_sums(np.random.default_rng(self.seed))
         for row in range(len(self.mean))[rows]:
             rng = np.random.default_rng([self.seed, 1])
-            moments = (np.resize(part[row], OUTCOMES) for part in (self.means, self.variances))
-            outcomes = draw_counts(*moments, rng)  # type: ignore[call-arg,arg-type]
+            mean, variance = (np.resize(x[row], OUTCOMES) for x in (self.means, self.variances))
+            counts = draw_counts(mean, variance, rng)
+            outcomes = 1.0 * counts
             if scatter is not None and sums is not None:
-                shape = 1 / max(self.price_variance, 1e-12)
-                outcomes = scatter.totals(outcomes, sums, rng) * rng.gamma(
-                    shape, 1 / shape, OUTCOMES
-                )  # type: ignore[assignment]
+                outcomes = scatter.totals(counts, sums, rng)
+            if self.price_variance:
+                outcomes *= rng.gamma(1 / self.price_variance, self.price_variance, OUTCOMES)
             found.append(self.price[row] * np.quantile(outcomes, chances, method="inverted_cdf"))
         points = np.reshape(found, (-1, len(chances)))
         return points if scatter is not None and scatter.credits else points.clip(0)

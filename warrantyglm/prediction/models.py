@@ -16,7 +16,7 @@ from warrantyglm.rates.results import ClaimRates
 from warrantyglm.regression import RegressionFit
 from warrantyglm.tables.keys import distinct_rows
 from warrantyglm.tables.table import ClaimTable
-from warrantyglm.tables.variance import Variance
+from warrantyglm.tables.variance import Dispersion, Variance
 
 MAX_CELLS = 30_000_000
 
@@ -71,6 +71,7 @@ class RateModel(ABC):
     variables: frozenset[str]  # holds "sale" and "calendar" if it depends on them
     n_types: int
     variance: Variance
+    dispersion: Dispersion
     stratum: IntArray  # by series; the series of a stratum were fitted together
     facts: Mapping[str, str]
     notes: tuple[str, ...]
@@ -130,6 +131,7 @@ class CurveModel(RateModel):
             )
         self.rates, self.table, self.by = rates, rates.table, rates.by
         self.variables, self.variance = frozenset(), rates.variance
+        self.dispersion = rates.method.dispersion
         self.n_types = self.table.n_types if set(self.by) - set(self.table.unit_by) else 1
         self.stratum = self.group
         samples = [curve.sample for curve in rates.curves.values()]
@@ -176,6 +178,7 @@ class RegressionModel(RateModel):
         if not fit.converged:
             raise ModelError("The fit did not converge, so it cannot forecast. Its notes say why.")
         self.table, self.variance = self.projection.table, fit.variance
+        self.dispersion = fit.dispersion_method
         self.variables = frozenset(self.projection.variables)
         self.by = tuple(name for name in self.table.by if name in self.variables)
         self.n_types = self.table.n_types

@@ -6,7 +6,6 @@ of its two loadings. With σ²μ alone this is eq. 6.5.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -43,7 +42,8 @@ def predict(
     seed: int,
 ) -> tuple[MomentLaw, dict[str, FloatArray]]:
     """Each row's distribution, and its variance by source."""
-    claims, price = future.exposure * extension.rate, 1.0 if prices is None else prices.mean
+    claims = future.exposure * extension.rate
+    price = np.ones(len(claims)) if prices is None else prices.mean
     value, seen = claims * price, model.observed
     mean, dispersion = (
         rows.sum(value),
@@ -90,19 +90,19 @@ def predict(
         sources[COSTS] = np.sum(_response(rows, claims, [prices.errors]) ** 2, axis=1)
 
     variance = np.sum(list(sources.values()), axis=0)
-    df = divide(variance**2, sum(square / df for square, df in uncertain), np.inf)
+    dfs = divide(variance**2, sum(square / df for square, df in uncertain), np.inf)
     unseen, unseen_variance = _claim_free(model, future, extension, rows, price)
     estimated = of_rates + sources.get(COSTS, 0) + variation.dispersion.mean() * unseen_variance
     weight = divide(estimated, np.abs(mean) + unseen)
     if prices is None:
-        return MomentLaw(mean, variance, weight, df), sources
+        return MomentLaw(mean, variance, weight, dfs), sources
     scatter = prices.scatter
     cost_df = min(scatter.df, 1e9) * divide(variance, of_amounts + sources[COSTS], 1e3) ** 2
     # Where no claim is expected, the half claim is priced by exposure.
-    size = claims + 1e-12 * future.exposure
-    typical = divide(rows.sum(size * price**2), rows.sum(size * price))
+    some = claims + 1e-12 * future.exposure
+    typical = divide(rows.sum(some * price**2), rows.sum(some * price))
     return MomentLaw(
-        mean, variance, weight * scatter.pull, df, typical, scatter, cost_df, seed
+        mean, variance, weight * scatter.pull, dfs, typical, scatter, cost_df, seed
     ), sources
 
 
@@ -123,7 +123,7 @@ def _exposure_variance(
 
 
 def _claim_free(
-    model: RateModel, future: Future, extension: Extension, rows: Rows, price: Any
+    model: RateModel, future: Future, extension: Extension, rows: Rows, price: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Each row's mean and estimation variance from levels with no claims, had they the usual rate.
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from warrantyglm.display import COLOURS, axes, date_axis, format_number, line_style, plain
 from warrantyglm.prediction.projection import UNREPORTED
+from warrantyglm.prediction.results import as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,27 +26,30 @@ def plot_forecast(
     names = ["expected", "lower", "upper"]
     if cumulative:
         names = ["cumulative", "cumulative_lower", "cumulative_upper"]
-    band = {
+    band: dict[str, Any] = {
         "color": COLOURS[0],
         "alpha": 0.18,
         "linewidth": 0,
         "label": f"{100 * level:g}% interval",
     }
-    edges = np.zeros(1)
+    edges: np.ndarray = np.zeros(1)
     if len(rows):
         edges = np.append(rows["start"].to_numpy(), rows["end"].to_numpy()[-1:])
-        if edges.dtype.kind != "M" and edges[-1] == edges[-2]:
+        if edges.dtype.kind == "O":  # months of no known year
+            edges, shown = np.arange(len(edges)), slice(None, None, len(rows) // 8 + 1)
+            ax.set_xticks((edges[:-1] + 0.5)[shown], rows["end"][shown], rotation=30, ha="right")
+        elif edges.dtype.kind != "M" and edges[-1] == edges[-2]:
             edges = np.append(edges[0] - 1, rows["end"])  # whole numbers name a period by its end
         mean, lower, upper = rows[names].to_numpy().T
         if cumulative:
             start = late[names].sum().to_numpy()
             mean, lower, upper = np.column_stack([start, [mean, lower, upper]])
             ax.plot(edges, mean, color=COLOURS[0], label="expected")
-            ax.fill_between(edges, lower, upper, **band)  # type: ignore[arg-type]
+            ax.fill_between(edges, lower, upper, **band)
         else:
             mean, lower, upper = (np.append(part, part[-1]) for part in (mean, lower, upper))
             ax.step(edges, mean, where="post", color=COLOURS[0], label="expected")
-            ax.fill_between(edges, lower, upper, step="post", **band)  # type: ignore[arg-type]
+            ax.fill_between(edges, lower, upper, step="post", **band)
     for mean, lower, upper in late[names].to_numpy():
         reach = [[mean - lower], [upper - mean]]
         ax.errorbar(edges[:1], [mean], reach, fmt="o", color=COLOURS[1], label="not yet reported")
@@ -89,7 +93,7 @@ def plot_movement(amounts: pd.Series, ax: Axes | None) -> Axes:
 def plot_backtest(frame: pd.DataFrame, measure: str, ax: Axes | None) -> Axes:
     """Each candidate's intervals beside what followed."""
     ax = axes(ax, xlabel="Forecast made as of", ylabel=f"{measure.capitalize()} that followed")
-    place, days = pd.factorize(frame["as_of"], sort=True)
+    place, days = pd.factorize(frame["as_of"])
     groups = list(frame.assign(place=place).groupby("model", sort=False))
     for index, (name, rows) in enumerate(groups):
         reach = [rows["expected"] - rows["lower"], rows["upper"] - rows["expected"]]
@@ -97,8 +101,7 @@ def plot_backtest(frame: pd.DataFrame, measure: str, ax: Axes | None) -> Axes:
         colour = line_style(index)["color"]
         ax.errorbar(x, rows["expected"], reach, fmt="o", ms=4, color=colour, label=plain(name))
     ax.hlines(frame["actual"], place - 0.4, place + 0.4, color="black", label="actual")
-    names = [str(day).removesuffix(" 00:00:00") for day in days]
-    ax.set_xticks(range(len(days)), names, rotation=30, ha="right")
+    ax.set_xticks(range(len(days)), list(map(as_text, days)), rotation=30, ha="right")
     ax.yaxis.set_major_formatter(lambda value, _: format_number(value))
     ax.legend(frameon=False, fontsize="small")
     return ax

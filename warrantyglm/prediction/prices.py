@@ -20,11 +20,12 @@ def cost_scatter(cost: FloatArray, claims: FloatArray, mean: FloatArray, rank: i
     The variance is weighted by the square of the mean, as it will be in a total.
     """
     counted = (claims > 0) & (mean != 0)
-    residual, n = cost - claims * mean, np.count_nonzero(counted)
+    residual, n = cost - claims * mean, int(counted.sum())
     credits = bool((cost < 0).any())
     if n <= rank:
         # Nothing shows how costs scatter, so they are taken as exponential.
-        return CostScatter(-np.log((np.arange(200) + 0.5) / 200) / 0.99827, 2.0, credits)
+        spread = -np.log((np.arange(200) + 0.5) / 200)
+        return CostScatter(spread / spread.mean(), 2.0, credits)
     variance = residual @ residual / np.sum((mean**2)[counted] * claims[counted]) * n / (n - rank)
     if variance < 1e-12:
         return CostScatter(np.ones(1), np.inf, credits)
@@ -45,14 +46,14 @@ def class_prices(model: CurveModel, calculation: Calculation) -> Prices:
     """
     curves, claims = model.rates.curves.values(), model.claims
     totals = np.array([curve.sample.total(curve.values) for curve in curves])
-    overall = divide(totals.sum(), claims.sum())
+    overall = float(divide(totals.sum(), claims.sum()))
     usual = divide(totals.sum(axis=1), claims.sum(axis=1), overall)
     mean = np.where(claims > 0, divide(totals, claims), usual[:, None])
     cost = np.concatenate([curve.values for curve in curves])
     counts = [curve.sample.events.claims for curve in curves]
     fitted = np.repeat(usual, [len(part) for part in counts])
     scatter = cost_scatter(
-        cost, np.concatenate(counts), fitted, np.count_nonzero(claims.sum(axis=1))
+        cost, np.concatenate(counts), fitted, int(np.sum(claims.sum(axis=1) > 0))
     )
     sd = np.abs(usual[:, None]) * np.sqrt(divide(scatter.variance, claims))
 

@@ -28,6 +28,7 @@ from warrantyglm.tables.keys import distinct_rows
 from warrantyglm.tables.timeline import Timeline
 
 Cost = Severity | str | float | None
+_FEW_LARGE = 10  # degrees of freedom of the variance of costs
 _FIXED = CostScatter(np.ones(1))
 
 
@@ -48,9 +49,14 @@ class Reserve(Forecast):
 
     frequency: Forecast  # the claims behind it
     severity: Severity | None  # the cost of a claim, where that was fitted
-    cash_flow: pd.DataFrame  # `by_period` before discounting
-    within_year: pd.Series | None  # the part due in twelve months; None if periods have no length
+    within_year: pd.Series | None  # None for a shorter horizon, or periods of unknown length
+    _undiscounted: Forecast
     _ledger: Ledger | None
+
+    @property
+    def cash_flow(self) -> pd.DataFrame:
+        """`by_period` before discounting."""
+        return self._undiscounted.by_period
 
     def describe(self) -> Description:
         """The total, the part due within a year, and every assumption."""
@@ -111,15 +117,16 @@ def reserve(
     notes = (*sheet.notes, *(cost.notes if isinstance(cost, Severity) else ()))
     if isinstance(model, RateModel) and isinstance(cost, Severity):
         notes += _unpriced(book, cost)
+    if isinstance(cost, Severity) and cost.cv > 1 and cost._scatter.df < _FEW_LARGE:
+        notes += ("A few large claims dominate the costs, so the upper limits may be too low.",)
     sheet = replace(sheet, facts={**facts, **sheet.facts}, notes=notes)
     result, due = Forecast(sheet, level, "cost"), None
-    if years is not None:
-        in_a_year = max(round(1 / years), 1)
-        short = replace(request, horizon=min(in_a_year, horizon or in_a_year))
-        first_year = _Book.of(
-            model if isinstance(model, RateModel) else read_fit(fit, short), short
-        )
-        due = Forecast(first_year.priced(cost, real, years)[0], level, "cost").total
+    if years is not None and (horizon or np.inf) >= (in_a_year := max(round(1 / years), 1)):
+        due = result
+        if horizon != in_a_year:
+            short = replace(request, horizon=in_a_year)
+            part = _Book.of(model if isinstance(model, RateModel) else read_fit(fit, short), short)
+            due = Forecast(part.priced(cost, real, years)[0], level, "cost")
     cash = (
         Forecast(book.priced(cost, 1 + inflation, years)[0], level, "cost") if discount else result
     )
@@ -129,8 +136,8 @@ def reserve(
         "cost",
         Forecast(book.counted(), level, "claims"),
         cost if isinstance(cost, Severity) else None,
-        cash.by_period,
-        None if due is None else due.rename("within 12 months"),
+        None if due is None else due.total.rename("within 12 months"),
+        cash,
         book.ledger(values, discount, years) if horizon is None else None,
     )
 

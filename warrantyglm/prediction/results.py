@@ -135,7 +135,7 @@ class Forecast(Result):
             facts |= {names.get(n, n): self._in_words(row) for n, row in parts.iterrows()}
         if len(sheet.periods):
             ends = sheet.periods["start"].iloc[0], sheet.periods["end"].iloc[-1]
-            facts["from"] = " to ".join(map(_date, ends))
+            facts["from"] = " to ".join(map(as_text, ends))
         facts |= sheet.facts
         for name, (text, share) in sheet.assumptions.items():
             percent = "under 1%" if 0 < share < 0.005 else f"{share:.0%}"
@@ -174,5 +174,8 @@ class Forecast(Result):
         return self._views[name].copy()
 
 
-def _date(time: Any) -> str:
+def as_text(time: Any) -> str:
+    """A date, a number or a month's name, for a heading."""
+    if isinstance(time, str):
+        return time
     return f"{time:%Y-%m-%d}" if isinstance(time, pd.Timestamp) else f"{time:.10g}"

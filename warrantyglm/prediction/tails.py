@@ -117,7 +117,8 @@ def fit_tail(
     n_series, size = len(ages.stratum), base.shape[1]
     weight = base[ages.stratum] * grid.known.reshape(n_series, size)
     fitted = weight * grid.rate.reshape(n_series, size)
-    loadings, outside = [], []
+    loadings: list[Loading] = []
+    outside: list[Loading] = []
     if isinstance(tail, ClaimRates):
         shape, outside = _borrowed(tail, base, stratum, age)
         text = "the earlier product's rates, scaled to match at"

@@ -38,6 +38,9 @@ class Variation:
         if model.variance not in ("quasi", "mixed"):
             return _estimate(model)
         dispersion, frailty, df = model.noise()
+        if model.dispersion == "fletcher" and not (model.observed.counts % 1).any():
+            # Below 1, the default estimate is luck: the future will scatter at least as Poisson.
+            dispersion = np.maximum(dispersion, 1)
         return cls(dispersion, frailty[model.stratum].reshape(len(zeros), -1).mean(axis=1), df)
 
     def __str__(self) -> str:
@@ -57,8 +60,8 @@ def _estimate(model: RateModel) -> Variation:
     units = table.cohorts["units"].to_numpy(float)
     frailty = _unit_frailty(model) if table.has_unit_ids else 0.0
     used = (seen.counts > 0) & (mean > 0)
-    n_cells, rank = np.count_nonzero(mean), np.count_nonzero(model.parameter_stratum >= 0)
-    cells = CellMoments(seen.counts[used], mean[used], n_cells, rank, mean.sum(), mean @ mean)
+    n_cells, rank = int(np.sum(mean > 0)), int(np.sum(model.parameter_stratum >= 0))
+    cells = CellMoments(seen.counts[used], mean[used], n_cells, rank, mean.sum(), np.sum(mean**2))
     if cells.df <= 0:
         return Variation(np.ones(n_strata), np.full(len(units), frailty))
     run = -(-(table.timeline.last_calendar + 1) // _MOST_RUNS)
@@ -106,6 +109,7 @@ def _unit_frailty(model: RateModel) -> float:
     Pairs within a cell are left to σ², since several lines of one repair foretell nothing.
     """
     seen, events = model.observed, model.table.events
+    events = events.take(np.flatnonzero(events.age <= seen.cells.age[seen.exposure > 0].max()))
     assert events.unit is not None
     units, size = model.table.cohorts["units"].to_numpy(float), model.table.exposure.n_ages
     unit = np.unique(events.unit, return_inverse=True)[1]

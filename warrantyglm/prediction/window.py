@@ -50,7 +50,15 @@ class Window:
 
     @property
     def periods(self) -> pd.DataFrame:
-        """Each period's label, `start` and `end`."""
+        """Each period's label, `start` and `end`. Months of no known year stay as names."""
+        dates = self.dates
+        if self.line.periods.axis.yearless:
+            return dates.assign(start=dates.index, end=dates.index)
+        return dates
+
+    @property
+    def dates(self) -> pd.DataFrame:
+        """The `start` and `end` of each period on the data's own axis."""
         axis, edges = self.line.periods.axis, self.edges / self.line.periods.axis.resolution
         start, end = axis.dates(edges[:-1]), axis.dates(edges[1:] - 1 / axis.resolution)
         if axis.kind == "month" and len(end):
@@ -86,7 +94,13 @@ def labels(line: Timeline, indices: ArrayLike) -> pd.Index:
     """Sale or calendar periods as row labels: text for dates, or the user's own numbers."""
     if line.periods.axis.kind == "number":
         return line.dates(indices)
-    return pd.Index(line.labels(indices), dtype=object)
+    names = line.labels(indices)
+    if line.periods.axis.yearless:
+        years = line.dates(indices).year - line.dates(0).year[0]
+        names = [
+            f"{name}, year {n + 1}" if n else name for name, n in zip(names, years, strict=True)
+        ]
+    return pd.Index(names, dtype=object)
 
 
 def _days_into(day: np.datetime64, share: float) -> np.timedelta64:
