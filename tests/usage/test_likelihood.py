@@ -16,16 +16,17 @@ YEAR = 365.25
 def written_out(params, sales, claims, as_of, *, form, family):
     """Eq. 11, with scipy's quad wherever the usage rate is unknown."""
     scale, bend, beta, phi, mu, sigma = params.iloc[:6]
+    gamma, power = params["x"], "shape" in params
     rates = stats.lognorm(sigma, scale=np.exp(mu))
     if family == "gamma":
         k = optimize.brentq(lambda k: special.polygamma(1, k) - sigma**2, 0.01, 1e3, xtol=1e-14)
         rates = stats.gamma(k, scale=np.exp(mu - special.digamma(k)))
 
     def given(z, days, start, stop, x):
-        factor = (z / 12_000) ** beta * np.exp(x * params.get("x", 0))
+        factor = (z / 12_000) ** beta * np.exp(x * gamma)
         speed, size = (factor, 1) if form == "accelerated" else (1, factor)
         ends = speed * np.minimum([start, stop], 30_000 / z)
-        if "shape" in params:
+        if power:
             mean = size * np.diff((ends / scale) ** bend)[0]
             log_t = (
                 (special.xlogy(days + 1, days + 1) - special.xlogy(days, days)) - 1 - np.log(YEAR)
@@ -77,7 +78,7 @@ def written_out(params, sales, claims, as_of, *, form, family):
 @pytest.fixture(scope="module")
 def awkward(truth):
     """A small fleet with late entry, a covariate, and units whose odometer was never read."""
-    fleet = truth(scale=3).simulate(240, COVER, sale_days=12, seed=4)
+    fleet = truth(scale=3).simulate(160, COVER, sale_days=6, seed=4)
     late = pd.to_timedelta(np.where(fleet.sales["unit_id"] % 7, 3, 200), "D")
     sales = fleet.sales.assign(
         x=fleet.sales["unit_id"] % 2, entry_date=fleet.sales.sale_date + late

@@ -116,3 +116,28 @@ def test_bad_options_are_refused(data, options, words):
 def test_a_survey_in_the_wrong_unit_is_noticed(data):
     with pytest.warns(wg.DataWarning, match="per year"):
         wg.usage.UsageModel(data, survey=[900, 1000, 1200])
+
+
+@pytest.mark.parametrize(
+    ("stated", "words"),
+    [(wg.Warranty(months=36), "a usage of 35,9"), (wg.Warranty(usage=36_000), "an age")],
+)
+def test_a_limit_that_was_not_stated_is_noticed(fleet, fit, stated, words):
+    with pytest.warns(wg.DataWarning, match=f"stop abruptly at {words}"):
+        wg.usage.UsageModel(load(fleet, warranty=stated))
+    assert "abruptly" not in " ".join(fit.describe().notes)
+
+
+def test_a_covariate_may_have_any_name(fleet):
+    names = ["x", "years", "ticks", "reason", "beta"]
+    data = load(fleet, sales=fleet.sales.assign(**dict.fromkeys(names, fleet.sales.index % 3)))
+    first, *others = (wg.usage.UsageModel(data, formula=f"I({n})")._sample for n in names)
+    assert all(np.array_equal(first.histories.x, other.histories.x) for other in others)
+    with pytest.raises(wg.ModelError, match=r"I\(beta\)"):
+        wg.usage.UsageModel(data, formula="beta")
+
+
+def test_a_delay_as_long_as_the_follow_up_is_refused(fleet):
+    slow = wg.ReportingDelay.from_pmf(np.full(400, 1 / 400))
+    with pytest.raises(wg.DataError, match="too young"):
+        wg.usage.UsageModel(load(fleet, as_of="2021-01-15"), delay=slow)

@@ -61,8 +61,8 @@ def test_113_ford_reports_cannot_tell(shared):
         sales_columns={"sale_date": "WSD", "production_date": "DOB"},
         claims_columns={"claim_date": "REPORT_DATE", "usage": "ODO_MILES"},
     )
-    # Taken alone, the last two models would each reject β = 0 and β = 1.
-    for options in ({}, {"baseline": "exponential"}, {"frailty": False}):
+    # Taken alone, the first two models would each reject β = 0 and β = 1.
+    for options in ({"baseline": "exponential"}, {"frailty": False}, {}):
         with pytest.warns(wg.ModelWarning, match="confounded|without frailty"):
             fit = wg.usage.UsageModel(data, **options).fit()
         assert fit.verdict == "cannot tell"

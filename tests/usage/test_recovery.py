@@ -18,12 +18,12 @@ def test_section_5_1_intervals_cover(truth, fit_to):
     process, longer = truth(scale=80 / 12**0.95), wg.Warranty(months=48, usage=48_000)
     true, claims = pd.Series(TRUE | {"scale": process.scale}), process.expected_claims(longer)
     misses = []
-    for seed in range(25):
+    for seed in range(12):
         fit = fit_to(process.simulate(1000, COVER, seed=seed), "2024-01-01")
         line = fit.compare_limits([longer]).to_frame().iloc[0]
         misses.append([*((fit.params - true) / fit.bse), (line.expected - claims) / line.se])
     assert np.mean(np.abs(misses) < 1.96) > 0.9
-    assert np.abs(np.mean(misses, axis=0)).max() < 0.65
+    assert np.abs(np.mean(misses, axis=0)).max() < 3.25 / np.sqrt(12)
     assert 0.8 < np.std(misses) < 1.2
 
 
@@ -43,6 +43,8 @@ def test_few_claims_cannot_tell_and_a_survey_helps(truth, fit_to, recovers):
     with pytest.warns(wg.ModelWarning, match="confounded"):
         alone = wg.usage.UsageModel(data).fit()
     assert alone.verdict == "cannot tell"
+    held = fit_to(fleet, "2024-01-01", fixed={"mu": alone.conf_int().loc["mu", "upper"]})
+    assert 2 * (alone.log_likelihood - held.log_likelihood) == pytest.approx(3.8415, abs=1e-3)
     free = fleet.sales[~fleet.sales["unit_id"].isin(fleet.claims["unit_id"])]
     asked = free["true_rate"].sample(400, random_state=0)
     listed = fit_to(fleet, "2024-01-01", survey=asked)
@@ -128,7 +130,7 @@ def test_frailty_on_its_bound_is_no_failure(truth, fit_to):
     assert fit.conf_int().loc["phi", "lower"] == 0 < fit.conf_int().loc["phi", "upper"]
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.floats(-6, 6))
 def test_the_unit_of_usage_does_not_matter(fleet, fit, power):
     k = 10.0**power

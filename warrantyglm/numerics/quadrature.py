@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.numerics.arrays import FloatArray, sum_by
 
 
 def gauss_legendre(edges: ArrayLike, order: int = 12) -> tuple[FloatArray, FloatArray]:
@@ -36,7 +36,7 @@ def condense(
     where f is a polynomial of degree below `2 * order` on that stretch.
     """
     points, which = np.unique(points[weights > 0], return_inverse=True)
-    weights = np.bincount(which, weights[weights > 0])
+    weights = sum_by(which, weights[weights > 0], len(points))
     if len(points) <= order:
         return points, weights
     cuts = np.flatnonzero(np.diff((points - points[0]) // width)) + 1

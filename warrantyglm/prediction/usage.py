@@ -72,7 +72,8 @@ def project(fit: UsageFit, *, horizon: int | None, future_sales: FloatArray) -> 
         "cohort": row,
         "units": units[row],
     }
-    notes = tail_cautions(estimate.process, ages.max(), sample.usage_limit)
+    notes = [*sample.notes, *fit._warnings]
+    notes += tail_cautions(estimate.process, ages.max(), sample.usage_limit)
     notes += ["Future sales after the horizon are left out."] * (
         bool(planned.sum() < future_sales.sum())
     )

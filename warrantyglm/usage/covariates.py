@@ -11,6 +11,8 @@ from warrantyglm.errors import ModelError, OptionError
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.formula import Design, columns_used
 
+_PARAMETERS = {"scale", "shape", "growth", "beta", "phi", "mu", "sigma"}
+
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
@@ -42,6 +44,9 @@ class Covariates:
         design = Design.learn(formula, rows)
         if design.names[:1] != ["Intercept"]:
             raise ModelError(f'"{formula}" must keep its intercept, which is the baseline.')
+        if taken := _PARAMETERS.intersection(design.names):
+            name = min(taken)
+            raise ModelError(f'"{name}" names a parameter of the model. Write it as I({name}).')
         x = design.matrix()[:, 1:]
         scatter = np.sqrt(units / units.sum())[:, None] * (x - units @ x / units.sum())
         spread = np.linalg.norm(scatter, axis=0)

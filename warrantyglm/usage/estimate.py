@@ -90,10 +90,8 @@ class Estimate:
         held = np.full(GAMMA + sample.histories.x.shape[1], np.nan)
         if not likelihood.parametric:
             held[[MU, SIGMA]] = 0
-        inside = {"shape": np.log, "beta": float, "phi": np.log1p, "sigma": np.log}
         for name, value in fixed.items():
-            shifted = value - likelihood.template.log_rate
-            held[PLACES[name]] = shifted if name == "mu" else inside[name](value)
+            held[PLACES[name]] = _inside(name, value, likelihood)
         objective = Objective(likelihood, held)
         free, bounds = objective.free, objective.bounds
         best = maximise(objective, likelihood.start(fixed.get("beta", 0.5))[free], bounds=bounds)
@@ -125,6 +123,25 @@ class Estimate:
         """Whether all is identified, but for φ = 0 and covariate levels without claims."""
         at_zero = self.theta[PHI] == 0
         return all(place >= GAMMA or (place == PHI and at_zero) for place in self.suspects)
+
+    @property
+    def profiled(self) -> list[int]:
+        """The places in θ whose Wald limits cover too seldom; μ and σ do when β is unclear."""
+        free = self.objective.free
+        unclear = BETA in free and not self.se(BETA) < _CLEAR
+        return [place for place in (BETA, PHI, *[MU, SIGMA] * unclear) if place in free]
+
+    def inside(self, name: str, value: float) -> float:
+        """A value of a named parameter, on the scale of θ."""
+        return _inside(name, value, self.objective.likelihood)
+
+    def outside(self, place: int, values: Any) -> FloatArray:
+        """The inverse of `inside`, for a place that may be `profiled`."""
+        if place == MU:
+            return np.add(values, self.objective.likelihood.template.log_rate)
+        if place == PHI:
+            return np.expm1(values)
+        return np.exp(values) if place == SIGMA else np.asarray(values)
 
     @cached_property
     def process(self) -> Process:
@@ -207,3 +224,11 @@ class Estimate:
                 moved = Discrete(rates.support, rates.masses + _NUDGE * error)
                 nudged.append(replace(self.process, rates=moved))
         return nudged
+
+
+def _inside(name: str, value: float, likelihood: Likelihood) -> float:
+    if name == "mu":
+        return value - likelihood.template.log_rate
+    if name == "phi":
+        return np.log1p(value)
+    return value if name == "beta" else np.log(value)

@@ -71,7 +71,11 @@ class UsageFit(Result):
         return self._parameters[1].copy()
 
     def conf_int(self, *, level: float = _LEVEL) -> pd.DataFrame:
-        """`lower` and `upper`: from the profile likelihood for `beta` and `phi`, else by Wald."""
+        """`lower` and `upper`.
+
+        They come from the profile likelihood for `beta` and `phi`, and for `mu` and `sigma` when
+        `beta` is unclear. The rest are Wald limits.
+        """
         check_probability("level", level)
         return parameters.limits(self._estimate, self.params, self.bse, level)
 
@@ -187,6 +191,7 @@ class UsageFit(Result):
         unit, intensity = sample.clock.unit, estimate.process.intensity
         lags, chances = sample.delay
         mean_delay = lags @ chances / sample.clock.tick / sample.clock.axis.resolution
+        profiled = ", ".join(estimate.names[place] for place in estimate.profiled)
         facts = {
             "verdict": self._judgement[1],
             "model": str(estimate.settings),
@@ -199,7 +204,8 @@ class UsageFit(Result):
             "reporting delay": f"allowed for (mean {mean_delay:.3g} {sample.clock.axis.unit_name}s)"
             if mean_delay
             else "not allowed for: every claim to date is taken as reported",
-            "variance": "observed information; profile limits for beta and phi",
+            "variance": "observed information"
+            + f"; profile limits for {profiled}" * bool(profiled),
             "log-likelihood": f"{self.log_likelihood:,.2f}",
         }
         notes = [*sample.notes, *self._warnings]

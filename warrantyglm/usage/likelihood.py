@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from warrantyglm.errors import ModelError
+from warrantyglm.errors import ModelError, ModelWarning, warn
 from warrantyglm.numerics.arrays import FloatArray, sum_by
 from warrantyglm.usage.distributions import FAMILIES, Discrete, Rates
 from warrantyglm.usage.histories import Histories
@@ -15,6 +15,7 @@ from warrantyglm.usage.process import Process, age_reached
 # The places in θ. It holds log(1 + φ), μ − log z₀ and log σ, and ends with γ.
 LEVEL, BEND, BETA, PHI, MU, SIGMA, GAMMA = range(7)
 _LARGEST_TABLE = 5_000_000
+_SLOW = 5_000  # integrals in one value of the likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +92,12 @@ class Likelihood:
                 f"A nonparametric fit would weigh {len(self.support):,} usage rates for each of "
                 f"{len(self.unknown):,} kinds of unit, which is too many. Group any continuous "
                 'covariate, or use usage_rate="lognormal".'
+            )
+        if len(self.unknown) > _SLOW:
+            warn(
+                f"The fit will be slow: {len(self.unknown):,} kinds of unit each need an integral. "
+                "Rounding any continuous covariate to a dozen values lets them be pooled.",
+                ModelWarning,
             )
 
     @property

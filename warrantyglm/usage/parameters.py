@@ -6,7 +6,7 @@ import pandas as pd
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.inference import critical_value
 from warrantyglm.usage.estimate import Estimate
-from warrantyglm.usage.likelihood import BETA, GAMMA, LEVEL, MU, PHI, SIGMA
+from warrantyglm.usage.likelihood import GAMMA, LEVEL, MU, SIGMA
 from warrantyglm.usage.process import Process
 
 
@@ -16,7 +16,7 @@ def parameters(estimate: Estimate) -> tuple[pd.Series, pd.DataFrame]:
 
     def public(process: Process) -> FloatArray:
         gamma, rates = process.gamma / covariates.spread, process.rates
-        log_scale, bend = process.intensity.log_scale_and_bend(-gamma @ covariates.centre)
+        log_scale, bend = process.intensity.log_scale_and_bend(float(-gamma @ covariates.centre))
         first = [
             np.exp(log_scale),
             bend,
@@ -43,7 +43,7 @@ def parameters(estimate: Estimate) -> tuple[pd.Series, pd.DataFrame]:
 
 
 def limits(estimate: Estimate, params: pd.Series, bse: pd.Series, level: float) -> pd.DataFrame:
-    """Profile limits for β and φ; Wald limits for the rest, on the log scale if positive."""
+    """Profile limits where they are needed; else Wald limits, on the log scale if positive."""
     reach = critical_value(level) * bse
     frame = pd.DataFrame({"lower": params - reach, "upper": params + reach})
     for name in params.index.intersection(["scale", "shape", "sigma"]):
@@ -51,8 +51,6 @@ def limits(estimate: Estimate, params: pd.Series, bse: pd.Series, level: float) 
             factor = np.exp(reach[name] / params[name])
             frame.loc[name] = params[name] / factor, params[name] * factor
     if estimate.optimum.status != "not converged":
-        if BETA in estimate.objective.free:
-            frame.iloc[BETA] = estimate.profile(BETA, level)
-        if PHI in estimate.objective.free:
-            frame.iloc[PHI] = np.expm1(estimate.profile(PHI, level))
+        for place in estimate.profiled:
+            frame.iloc[place] = estimate.outside(place, estimate.profile(place, level))
     return frame

@@ -13,6 +13,7 @@ from warrantyglm.data.warranty import Warranty
 from warrantyglm.errors import DataError, DataWarning, OptionError, warn
 from warrantyglm.numerics.arrays import FloatArray, sum_by
 from warrantyglm.tables.delay import ReportingDelay
+from warrantyglm.usage.cautions import check_delay, rate_cautions, unstated_limits
 from warrantyglm.usage.clock import AgeClock
 from warrantyglm.usage.covariates import Covariates
 from warrantyglm.usage.histories import Histories
@@ -21,8 +22,6 @@ from warrantyglm.usage.options import positive_numbers
 
 _WINDOW = ["sale", "entry", "end"]
 _DELAY_POINTS = 32
-_MANY_DIRTY = 0.2
-_FEWEST_RATES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +84,11 @@ def read_sample(
     clock = AgeClock(data.axis)
     age_limit, usage_limit = clock.limits(data.warranty)
     by = list(dict.fromkeys([*Covariates.columns(formula, data), *filter(None, [known_rates])]))
-    claims = _claims(data, by, clock, plausible_rates)
+    loaded = data.claims(by)
+    claims = _claims(data, loaded.drop(columns=by), clock, plausible_rates)
     counted = claims[claims["claims"] > 0]
     history, _ = pd.factorize(counted["unit"])
-    claimants = counted.drop_duplicates("unit")[by + _WINDOW].assign(units=1.0)
+    claimants = loaded.loc[counted.drop_duplicates("unit").index, by + _WINDOW].assign(units=1.0)
     size = len(claimants)
     rows = pd.concat([claimants, _claim_free(data.cohorts(by), claimants)], ignore_index=True)
     rate, notes = _given_rates(rows, known_rates, data)
@@ -133,6 +133,8 @@ def read_sample(
             else np.nan,
         }
     )
+    if delay is not None:
+        check_delay(data, kept, histories)
     known = np.isfinite(rate)
     facts = {
         "units with claims": f"{size:,}, of which {known[:size].sum():,} have a usage rate",
@@ -140,7 +142,7 @@ def read_sample(
         f"{units[size:] @ known[size:]:,.0f} have a usage rate",
     }
     audit = OdometerAudit.of(data, claims, facts)
-    notes += _cautions(data, rate, size, audit)
+    notes += rate_cautions(data, rate, size, audit) + unstated_limits(data, kept, histories)
     return Sample(
         histories,
         calendar,
@@ -174,10 +176,9 @@ def _check_data(data: WarrantyData, known_rates: str | None) -> None:
 
 
 def _claims(
-    data: WarrantyData, by: list[str], clock: AgeClock, plausible: tuple[float, float] | None
+    data: WarrantyData, claims: pd.DataFrame, clock: AgeClock, plausible: tuple[float, float] | None
 ) -> pd.DataFrame:
     """The claims in order of unit and age, each with the `reason` of its reading."""
-    claims = data.claims(by)
     for name in ("usage", "odometer"):
         claims[name] = claims[name].to_numpy(float, na_value=np.nan) if name in claims else np.nan
     if len(odd := claims.loc[claims["claims"] % 1 != 0, "claims"]):
@@ -195,7 +196,7 @@ def _claims(
         earliest=low,
         years=(low + high) / 2,
         log_years=(special.xlogy(high, high) - special.xlogy(low, low)) / (high - low) - 1,
-    ).sort_values(["unit", "ticks", "usage"], ignore_index=True)
+    ).sort_values(["unit", "ticks", "usage"])
     return claims.assign(reason=judge_readings(claims, data.axis.kind, plausible))
 
 
@@ -279,32 +280,3 @@ def _delay_points(
     chance = sum_by(group, frame["pmf"], 1)
     mean = sum_by(group, frame["pmf"] * frame["delay"], 1) / chance
     return mean * data.axis.resolution * clock.tick, chance / chance.sum()
-
-
-def _cautions(data: WarrantyData, rate: FloatArray, size: int, audit: OdometerAudit) -> list[str]:
-    name, cautions = data.inputs.claims.name, []
-    own, others = (part[np.isfinite(part)] for part in (rate[:size], rate[size:]))
-    if len(own) < _FEWEST_RATES or np.ptp(np.log(np.append(own, others))) < 1e-6:
-        lines = audit.to_frame().query("outcome == 'kept'")
-        found = ", ".join(f"{line.rows:,} {line.reason}" for line in lines.itertuples())
-        raise DataError(
-            f"{name}: fewer than {_FEWEST_RATES} units with claims have a usage rate, or all rates "
-            f"are the same (readings: {found}). Age cannot be told from usage; use wg.claim_rates."
-        )
-    if len(own) < (1 - _MANY_DIRTY) * size:
-        cautions.append(
-            f"{name}: {size - len(own):,} of {size:,} units with claims have no usable odometer "
-            "reading. The fit assumes that this has nothing to do with how much they are used; "
-            "the model's audit lists them."
-        )
-    if len(others) and not 1 / 4 < (ratio := np.median(own) / np.median(others)) < 4:
-        cautions.append(
-            f"The median usage rate of units with claims is {ratio:.3g} times that of the units "
-            "without. Check that the rates given are per year and in the odometer's unit."
-        )
-    if data.axis.unit in ("month", "quarter", "year") and data.axis.resolution == 1:
-        cautions.append(
-            f"Ages are known only to the {data.axis.unit}, which blurs the usage rates of young "
-            "units. Use exact dates if there are any."
-        )
-    return cautions

@@ -129,7 +129,7 @@ def cautions(estimate: Estimate) -> list[str]:
     if abs(error := _delay_error(estimate)) > _DELAY_ERROR:
         notes.append(
             "The reporting delay is long beside the units' ages, and the allowance for it is off "
-            f"by {abs(error):.1%} of expected claims. Load with an earlier as_of, or wait."
+            f"by {abs(error):.1%} of expected claims. It will improve as the units age."
         )
     return notes
 
@@ -147,7 +147,7 @@ def _frailty_pvalue(estimate: Estimate) -> float:
 def _delay_error(estimate: Estimate) -> float:
     """Expected reported claims with each follow-up cut by the mean delay, against the exact sum."""
     sample, rows = estimate.sample, estimate.sample.histories
-    if not sample.delay[0].any():
+    if not (sample.delay[0].any() and estimate.sound):
         return 0.0
     ages = np.linspace(0, sample.oldest, 400)
     curve = estimate.process.mean(ages.clip(1e-12), sample.usage_limit)
