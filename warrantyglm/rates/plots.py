@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -56,11 +56,10 @@ def plot_in_service(frame: pd.DataFrame, by: Sequence[str], ax: Axes | None) -> 
         label = f"{months} month{'s' * (months != 1)}"
         ax.plot(rows["place"], rows["per_thousand"], marker="o", markersize=4, label=label, **style)
     ticks = np.arange(0, len(groups), -(-len(groups) // 12))
-    ax.set_xticks(ticks, [_label(groups[tick]) for tick in ticks], rotation=30, ha="right")
+    ax.set_xticks(ticks, [_label(groups[tick]) for tick in ticks], rotation=45, ha="right")
     ax.set_ylim(bottom=0)
-    ax.legend(
-        title="In service", frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
-    )
+    above: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "columnspacing": 1}
+    ax.legend(frameon=False, fontsize="small", ncols=4, handlelength=1.2, borderpad=0, **above)
     return ax
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from warrantyglm.reporting.document import Drawing
 
 _WIDE, _NARROW = (8.0, 3.9), (4.4, 3.9)  # inches, for a page and for a phone
+_NO_METADATA = {"Date": None, "Creator": None}
 _STYLE = {
     "font.size": 10,
     "font.family": "sans-serif",
@@ -34,10 +35,10 @@ def picture(drawing: Drawing) -> Picture:
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
         figure, addresses = Figure(layout="constrained"), []
         drawing(figure.add_subplot())
-        for size in (_WIDE, _NARROW):
+        for size, crop in ((_WIDE, None), (_NARROW, "tight")):  # long labels overhang a phone
             figure.set_size_inches(size)
             svg = io.BytesIO()
-            figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+            figure.savefig(svg, format="svg", dpi=150, bbox_inches=crop, metadata=_NO_METADATA)
             encoded = base64.b64encode(svg.getvalue()).decode()
             addresses.append(f"data:image/svg+xml;base64,{encoded}")
     return Picture(*addresses)
