@@ -15,17 +15,22 @@ if TYPE_CHECKING:
 
 _MOST_BANDS = 3
 _MOST_LABELS = 16
+_THIN = 0.1  # of a curve's units
 
 
 def plot_curves(
     frame: pd.DataFrame, by: Sequence[str], value: str, clock: str, title: str, ax: Axes | None
 ) -> Axes:
-    """A line for each group by age."""
+    """A line for each group by age, dotted at the oldest ages where few units are at risk."""
     ax = axes(ax, xlabel=f"Age ({clock})", ylabel=title)
     groups = list(frame.groupby(list(by), sort=False, dropna=False)) if by else [((), frame)]
     for index, (key, rows) in enumerate(groups):
         style = line_style(index)
-        ax.plot(rows["age"], rows[value], label=_label(key), marker="." * (len(rows) < 3), **style)
+        at_risk = rows["at_risk"].to_numpy() if "at_risk" in rows else np.ones(len(rows))
+        firm = rows.iloc[: np.flatnonzero(at_risk >= _THIN * at_risk.max())[-1] + 1]
+        ax.plot(firm["age"], firm[value], label=_label(key), marker="." * (len(firm) < 3), **style)
+        if len(thin := rows.iloc[len(firm) - 1 :]) > 1:
+            ax.plot(thin["age"], thin[value], color=style["color"], linestyle=":", linewidth=1)
         if len(groups) <= _MOST_BANDS:
             limits = rows["age"], rows["lower"], rows["upper"]
             ax.fill_between(*limits, color=style["color"], alpha=0.18, linewidth=0)

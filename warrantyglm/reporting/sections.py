@@ -102,8 +102,9 @@ def _curves(rates: ClaimRates) -> Exhibit:
     return Exhibit.of(
         rates,
         title=f"Claims per unit{by}",
-        lead="A steeper curve claims more. The second chart shows the units behind each point, "
-        "less the share whose claims would not yet have been reported.",
+        lead="A steeper curve claims more. It is dotted where it rests on under a tenth of its "
+        "units. The second chart shows those units, less the share whose claims would not yet have "
+        "been reported.",
         drawings=[cumulative, at_risk],
     )
 
