@@ -1,6 +1,7 @@
 """The time between production and sale: what it does to units, and sales that are not known."""
 
-from warrantyglm.sales_delay.delay import SalesDelay, estimate_delay
+from warrantyglm.sales_delay.delay import SalesDelay
+from warrantyglm.sales_delay.delay_fit import estimate_delay
 from warrantyglm.sales_delay.figures import failure_rate, storage_sensitivity
 from warrantyglm.sales_delay.renewal import renewal_function
 from warrantyglm.sales_delay.returns import ReturnsFit, compare_returns, fit_returns

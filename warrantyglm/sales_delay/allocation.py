@@ -12,7 +12,6 @@ import pandas as pd
 
 from warrantyglm.errors import DataError
 from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
-from warrantyglm.sales_delay.curves import padded
 from warrantyglm.sales_delay.delay import SalesDelay
 from warrantyglm.sales_delay.likelihood import Sightings
 from warrantyglm.sales_delay.records import Records
@@ -70,15 +69,16 @@ class Pool:
 
     def sold(self, delay: SalesDelay) -> tuple[FloatArray, FloatArray]:
         """Expected sales by group and by ticks before as_of, and their errors (a leading axis)."""
-        g, errors = (padded(part, len(self.lag_cdf)) for part in (delay.chances, delay.errors))
+        g, errors = (self.seen.from_dates(part) for part in (delay.chances, delay.errors))
         sold = self._sold(g)
         moved = [(self._sold(g + _STEP * error) - sold) / _STEP for error in errors]
         return sold, np.reshape(moved, (len(errors), *sold.shape))
 
     def to_come(self, delay: SalesDelay) -> FloatArray:
         """Expected sales from the stock at 1, 2, ... ticks after as_of."""
-        weight = self._weights(padded(delay.chances, len(self.lag_cdf)))[0].sum(axis=0)
-        return np.append(correlate(delay.chances, weight)[1:].clip(0), 0) * (not self.all_sold)
+        weight = self._weights(self.seen.from_dates(delay.chances))[0].sum(axis=0)
+        g = self.seen.from_dates(delay.chances, len(delay.chances) + self.seen.spread)
+        return np.append(correlate(g, weight)[1:].clip(0), 0) * (not self.all_sold)
 
     def _sold(self, g: FloatArray) -> FloatArray:
         g = g + 1e-10 * self.all_sold  # so that a unit built yesterday can be placed
@@ -111,6 +111,6 @@ class Pool:
 
 def _grid(row: IntArray, waited: FloatArray, count: FloatArray, rows: int, size: int) -> FloatArray:
     waited, count = np.asarray(waited), np.asarray(count)
-    known = (waited >= 0) & (row >= 0)
+    known = (waited >= 0) & (waited < size) & (row >= 0)
     cell = row[known] * size + waited[known].astype(int)
     return sum_by(cell, count[known], rows * size).reshape(rows, size)

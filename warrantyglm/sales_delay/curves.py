@@ -11,8 +11,9 @@ from warrantyglm.numerics.arrays import FloatArray, IntArray
 from warrantyglm.numerics.families import Family
 
 REACH = 3  # delays are followed up to this many times the longest wait in the data
+_CURVED = 40  # ticks within which G bends too much to be averaged by its middle value
 _POWER = 0.75
-_GAP = 1.5  # times the mean gap between knots
+_GAP = 1.3  # times the mean gap between knots
 _SLOWEST_FALL = 2.0  # of log g, over a further stretch of x as long as that seen
 _PRIOR_SD = 5.0  # of any parameter; it matters only where the data say nothing
 
@@ -44,10 +45,13 @@ def padded(values: FloatArray, size: int) -> FloatArray:
     return np.pad(kept, [(0, 0)] * (kept.ndim - 1) + [(0, size - kept.shape[-1])])
 
 
-def discretised(cdf: Any, size: int) -> FloatArray:
+def discretised(cdf: Any, size: int, before: float = 0.0) -> FloatArray:
     """The chances of a difference of ticks, for a unit built at any moment within its tick."""
-    within = np.arange(size)[:, None] + np.array([1, 3, 5, 7]) / 8
-    return np.diff(cdf(within).mean(axis=1), prepend=0)
+    near = min(size, _CURVED)
+    within = np.arange(near)[:, None] + np.array([1, 3, 5, 7]) / 8
+    values = cdf(np.append(within, np.arange(near, size) + 0.5))
+    means = values[: within.size].reshape(within.shape).mean(axis=1)
+    return np.diff(np.append(means, values[within.size :]), prepend=before).clip(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +82,7 @@ class Parametric:
 
     def pmf(self, theta: FloatArray, size: int) -> FloatArray:
         # Differences of the survivor function keep their digits in the right tail.
-        return discretised(lambda ticks: -self.family.sf(ticks, theta), size) + (
-            np.arange(size) == 0
-        )
+        return discretised(lambda ticks: -self.family.sf(ticks, theta), size, before=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,8 +129,8 @@ class Spline:
 def _knots(delays: FloatArray) -> IntArray:
     """Quantiles, more of them for more dates, and a knot within any wide gap between them."""
     count = int(np.clip(delays.sum() ** 0.25, 3, 10))
-    shares = special.ndtr(np.linspace(-2.2, 2.2, count))
-    knots = np.unique(quantiles(delays, np.append(shares[:-1], 1 - 0.5 / delays.sum())))
+    shares = special.ndtr(np.linspace(-2.2, 2.5, count))
+    knots = np.unique(quantiles(delays, shares))
     roots = np.sqrt(knots)
     wide = np.diff(roots) > _GAP * np.ptp(roots) / (count - 1)
     knots = np.union1d(knots, (((roots[:-1] + roots[1:]) / 2)[wide] ** 2).astype(int))

@@ -17,7 +17,7 @@ import pandas as pd
 
 from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
 from warrantyglm.numerics.maximise import Optimum, jacobian, maximise
-from warrantyglm.sales_delay.curves import DelayCurve, precision, quantiles
+from warrantyglm.sales_delay.curves import DelayCurve, padded, precision, quantiles
 from warrantyglm.sales_delay.records import Records
 from warrantyglm.sales_delay.series import convolve, correlate
 
@@ -36,6 +36,7 @@ class Sightings:
     claimants: pd.Series  # by wait and delay
     claim_free: pd.Series  # by wait and delay, those with a date
     lags: FloatArray
+    spread: int = 1
 
     @classmethod
     def of(cls, records: Records) -> "Sightings":
@@ -50,7 +51,7 @@ class Sightings:
             lags = sum_by(first["_lag"], first["_count"], size)
         claim_free = dated - claimants.reindex(dated.index, fill_value=0)
         built = sum_by(waited, (records.dated + records.undated)[units], size)
-        return cls(built, claimants, claim_free[claim_free > 1e-9], lags)
+        return cls(built, claimants, claim_free[claim_free > 1e-9], lags, records.spread)
 
     @cached_property
     def delays(self) -> FloatArray:
@@ -83,6 +84,14 @@ class Sightings:
         runs = int(np.clip(self.delays.sum() // _DATES_A_BLOCK, 1, _MOST_BLOCKS))
         starts = np.unique(quantiles(self.built, np.arange(1, runs) / runs))
         return np.searchsorted(starts, np.arange(len(self.built)))
+
+    def from_dates(self, chances: FloatArray, size: int | None = None) -> FloatArray:
+        """g, counted from a production date that may be only the start of the unit's period."""
+        size = size or len(self.built)
+        g, total = padded(chances, size), np.zeros((*chances.shape[:-1], size))
+        for late in range(min(self.spread, size)):
+            total[..., late:] += g[..., : size - late]
+        return total / self.spread
 
     def lag_cdf(self, heights: FloatArray) -> FloatArray:
         """H, from the log height of h in each bin."""
@@ -156,7 +165,7 @@ class _Likelihood:
         prior[:k, :k] = precision(curve)
         away = x - _start(seen, curve)
         pull = prior @ away
-        return value - away @ pull / 2, score - pull, -information - prior
+        return float(value - away @ pull / 2), score - pull, -information - prior
 
     def dispersion(self, x: FloatArray) -> float:
         """The scatter of the counts by wait and delay, over what independent units would give.
@@ -181,7 +190,7 @@ class _Likelihood:
         return max(squares / total, 1.0) if total > 1 else 1.0
 
     def _log_g(self, theta: FloatArray) -> FloatArray:
-        return np.log(self.curve.pmf(theta, len(self.level)) + _FLOOR)
+        return np.log(self.seen.from_dates(self.curve.pmf(theta, len(self.level))) + _FLOOR)
 
     def _claim_free(self, g: FloatArray) -> FloatArray:
         return np.cumsum(g, axis=-1) - self.level * convolve(g, self.lag_cdf)
@@ -210,6 +219,15 @@ def _start(seen: Sightings, curve: DelayCurve) -> FloatArray:
     return np.append(curve.start, np.log(density))
 
 
+def log_likelihoods(seen: Sightings, g: FloatArray, lag_cdf: FloatArray) -> FloatArray:
+    """The terms that depend on g, for each of its rows, with H and the first row's ρ held fixed."""
+    g = seen.from_dates(g) + _FLOOR
+    claiming = convolve(g, lag_cdf)
+    free = np.cumsum(g, axis=1) - seen.claim_level(g[0], lag_cdf) * claiming
+    claimed, registered = (np.log(chance.clip(_FLOOR)) for chance in (claiming, free))
+    return np.log(g) @ seen.delays - claimed @ seen.claimed - registered @ seen.registered
+
+
 def fit(seen: Sightings, curve: DelayCurve) -> tuple[Optimum, float]:
     """The maximum, in the curve's parameters and then the log heights of h, and the dispersion."""
     x, k, size = _start(seen, curve), len(curve.start), len(seen.built)
@@ -217,7 +235,7 @@ def fit(seen: Sightings, curve: DelayCurve) -> tuple[Optimum, float]:
         return Optimum(x, 0.0, np.zeros((0, 0)), "converged", np.zeros(0, dtype=bool)), 1.0
     for _ in range(3 if len(seen.claimants) and len(seen.claim_free) else 1):
         lag_cdf = seen.lag_cdf(x[k:])
-        level = seen.claim_level(curve.pmf(x[:k], size), lag_cdf)
+        level = seen.claim_level(seen.from_dates(curve.pmf(x[:k], size)), lag_cdf)
         likelihood = _Likelihood(seen, curve, level, lag_cdf)
         optimum = maximise(likelihood, x)
         x = optimum.x

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.data.audit import Reason
-from warrantyglm.data.axis import TimeAxis, month_of
+from warrantyglm.data.axis import DAYS, TimeAxis, month_of
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.screen import KEPT
 from warrantyglm.errors import DataError, OptionError
 from warrantyglm.numerics.arrays import BoolArray, FloatArray, sum_by
+from warrantyglm.sales_delay.curves import quantiles
 from warrantyglm.sales_delay.shipments import BUILT, Shipments
 from warrantyglm.tables.keys import distinct_rows, locate
 
@@ -35,6 +36,7 @@ class Records:
     undated: FloatArray  # units whose sale is to be estimated
     claims: pd.DataFrame  # the `by` columns, `WINDOW`, and `_waited`, `_delay`, `_lag`, `_count`
     linked: bool  # whether the units that claimed are among the dated ones
+    spread: int  # a unit is built on any of so many ticks, from that of its production date
 
     @property
     def size(self) -> int:
@@ -57,7 +59,7 @@ class Records:
         arrays = (part[units] for part in (self.waited, self.delay, self.dated, self.undated))
         waited, delay, dated, undated = arrays
         rows, found = self.units[units], self.claims[claims]
-        return Records(rows, waited, delay, dated, undated, found, self.linked)
+        return Records(rows, waited, delay, dated, undated, found, self.linked, self.spread)
 
 
 def read_records(data: WarrantyData, by: list[str]) -> Records:
@@ -66,14 +68,16 @@ def read_records(data: WarrantyData, by: list[str]) -> Records:
     names = list(dict.fromkeys([*by, BUILT]))
     listed = [Reason.MISSING_DATE, Reason.KEPT, Reason.AFTER_AS_OF]
     listed = listed[:1] if isinstance(data, Shipments) else listed
-    chosen = nw.col("reason").is_in([int(reason) for reason in listed])
-    units = data._pool(data._sales.frame, names, WINDOW, chosen)
+    units = data._pool(data._sales.frame, names, WINDOW, _among(listed))
     count, sale = units.pop("units").to_numpy(float), units["sale"].to_numpy(float)
     waited, delay = _waits(units, data)
+    # A few production dates far before all others are slips, and would decide the delay's tail.
+    slip = waited > 2 * _old(waited, count) + 2
+    waited[slip] = delay[slip] = np.nan
     dated = count * (sale <= data.terms.as_of)
     if data.undated_are == "unsold" or not (np.isnan(sale) & ~(waited < 0)).any():
         none = units.iloc[:0].assign(_waited=0.0, _delay=0.0, _lag=0, _count=0.0)
-        return Records(units, waited, delay, dated, 0 * count, none, True)
+        return Records(units, waited, delay, dated, 0 * count, none, True, _spread(data))
     claims = _first_claims(data, names)
     if not data.inputs.by_id:
         dated = 0 * count  # nothing says whether the units that claimed are among them
@@ -85,7 +89,39 @@ def read_records(data: WarrantyData, by: list[str]) -> Records:
         if dated.sum() - aside.sum() - len(claims) < count[np.isnan(sale)].sum():
             dated = dated - aside
     undated = (count - dated) * ~(waited < 0)
-    return Records(units, waited, delay, dated, undated, claims, data.inputs.by_id)
+    return Records(units, waited, delay, dated, undated, claims, data.inputs.by_id, _spread(data))
+
+
+def undated_claims(data: WarrantyData) -> float:
+    """Claims, not known to be later than as_of, that the audit excluded for want of a date."""
+    # Without ids, a claim's unit is unknown if no dated sale falls on its day.
+    reasons = [Reason.MISSING_DATE, *[Reason.UNKNOWN_UNIT] * (not data.inputs.by_id)]
+    if not data._claims.rows(*reasons):
+        return 0.0
+    rows = data._claim_rows(_among(reasons), [], {"report", "claims"})
+    later = (rows.filter(["time", "report"]) > data.terms.as_of).any(axis=1)
+    return float(rows["claims"][~later].sum())
+
+
+def _spread(data: WarrantyData) -> int:
+    if data.axis.kind == "month":
+        return (
+            max(round(data.built_within / DAYS["month"]), 1) if isinstance(data, Shipments) else 1
+        )
+    if isinstance(data, Shipments):
+        return max(round(data.built_within * data.axis.resolution), 1)
+    return round(DAYS["month"]) if data.inputs.sales.kinds.get(BUILT) == "month" else 1
+
+
+def _old(waited: FloatArray, count: FloatArray) -> float:
+    """The wait that all but one unit in 200 are within."""
+    known = waited >= 0
+    by_wait = sum_by(waited[known].astype(int), count[known], 1)
+    return float(quantiles(by_wait, 0.995))
+
+
+def _among(reasons: list[Reason]) -> nw.Expr:
+    return nw.col("reason").is_in([int(reason) for reason in reasons])
 
 
 def _check(data: WarrantyData) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from warrantyglm.data.audit import Reason
 from warrantyglm.data.axis import PeriodName, Periods
 from warrantyglm.data.dataset import By, WarrantyData, as_labels, column_names
 from warrantyglm.display import COLOURS, Description, Result, axes, date_axis
@@ -24,10 +23,11 @@ from warrantyglm.numerics.arrays import FloatArray, sum_by
 from warrantyglm.numerics.inference import log_limits
 from warrantyglm.sales_delay import checks
 from warrantyglm.sales_delay.allocation import Pool
-from warrantyglm.sales_delay.curves import Given, padded
-from warrantyglm.sales_delay.delay import SalesDelay, Shape, fit_delay, given_delay
-from warrantyglm.sales_delay.likelihood import Sightings, fit
-from warrantyglm.sales_delay.records import WINDOW, Records, read_records
+from warrantyglm.sales_delay.curves import padded
+from warrantyglm.sales_delay.delay import SalesDelay, given_delay
+from warrantyglm.sales_delay.delay_fit import Shape, fit_delay, fit_lag
+from warrantyglm.sales_delay.likelihood import Sightings
+from warrantyglm.sales_delay.records import WINDOW, Records, read_records, undated_claims
 from warrantyglm.tables.keys import distinct_rows, locate
 
 Key = tuple[Any, ...]
@@ -204,7 +204,7 @@ def estimate_sales(
     data: WarrantyData,
     *,
     delay: Any = None,
-    family: Shape = "spline",
+    family: Shape = "auto",
     by: By = None,
     all_sold: bool = False,
     period: PeriodName | float | None = None,
@@ -275,8 +275,8 @@ def _strata(data: WarrantyData, records: Records, method: Method) -> Iterator[St
         if method.delay is None:
             delay, lag_cdf = fit_delay(part, seen, data.axis, method.family, method.seed, where)
         else:
-            delay = given_delay(method.delay, data.axis, records.size)
-            lag_cdf = seen.lag_cdf(fit(seen, Given(delay.chances))[0].x)
+            given = given_delay(method.delay, data.axis, records.size)
+            delay, lag_cdf = fit_lag(part, seen, given, where)
         yield Stratum(key, delay, seen, lag_cdf)
 
 
@@ -313,16 +313,15 @@ def _cautions(data: WarrantyData, records: Records) -> list[str]:
     if not records.undated.any():
         why = 'were loaded as "unsold"' if data.undated_are == "unsold" else "are none"
         return [f"Nothing is estimated: units without a sale date {why}."]
-    reasons = [Reason.MISSING_DATE, *[Reason.UNKNOWN_UNIT] * (not data.inputs.by_id)]
-    if lost := data._claims.rows(*reasons):
+    if lost := undated_claims(data):
         cautions.append(
-            f"{data.inputs.claims.name}: {lost:,} claims are left out for want of a usable date, "
+            f"{data.inputs.claims.name}: {lost:,.0f} claims are left out for want of a date, "
             f"while their units count as sold. Rates are about {lost / (lost + data.n_claims):.1%} "
             "too low; data.audit.rows() lists the claims."
         )
     if blind := records.undated[np.isnan(records.waited)].sum():
         cautions.append(
-            f"{sales}: {blind:,.0f} units have neither a sale date nor a production date. They are "
-            "taken as built on the same days as the other undated units."
+            f"{sales}: {blind:,.0f} units have neither a sale date nor a plausible production "
+            "date. They are taken as built on the same days as the other undated units."
         )
     return [warn(caution, DataWarning) for caution in cautions]

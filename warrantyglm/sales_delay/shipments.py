@@ -35,12 +35,13 @@ class Shipments(WarrantyData):
     """
 
     shipped: Source | None = None  # as read, with the production date in the role of sale_date
+    built_within: float = 1.0  # a unit is built within this time after its production date
 
     @classmethod
-    def of(cls, data: WarrantyData, shipped: Source | None) -> "Shipments":
+    def of(cls, data: WarrantyData, shipped: Source | None, built_within: float) -> "Shipments":
         """The same data, known to be shipments."""
         parts = {field.name: getattr(data, field.name) for field in fields(WarrantyData)}
-        return cls(**parts, shipped=shipped)
+        return cls(**parts, shipped=shipped, built_within=built_within)
 
     @property
     def audit(self) -> Audit:
@@ -54,7 +55,7 @@ class Shipments(WarrantyData):
 
     def at(self, as_of: Any) -> "Shipments":
         """The same files as they stood on an earlier day."""
-        return Shipments.of(super().at(as_of), self.shipped)
+        return Shipments.of(super().at(as_of), self.shipped, self.built_within)
 
     def cohorts(self, by: By = None) -> pd.DataFrame:
         """Refused: the sales are not known."""
@@ -129,14 +130,15 @@ def load_shipments(
     for role in ("sale_date", BUILT)[: 2 - inputs.by_id]:
         if role not in claimed.kinds:
             raise DataError(
-                f"{claimed.name} has no {role}, from which the sales delay is estimated. Name the "
+                f"{claimed.name} gives no {role}, from which the delay is estimated. Name the "
                 f'column with claims_columns={{"{role}": HEADING}}.'
             )
     if inputs.by_id:
         return from_inputs(_dated_by_claims(inputs), as_of, undated="unknown")
-    data = from_inputs(_with_stand_ins(inputs, period, last), as_of, undated="unknown")
+    inputs, within = _with_stand_ins(inputs, period, last)
+    data = from_inputs(inputs, as_of, undated="unknown")
     kinds = {**shipped.kinds, "sale_date": claimed.kinds["sale_date"]}
-    return Shipments.of(data, replace(shipped, kinds=kinds))
+    return Shipments.of(data, replace(shipped, kinds=kinds), within)
 
 
 def _read(shipments: Any, columns: Columns | None, options: ReadOptions) -> Source:
@@ -176,14 +178,21 @@ def _dated_by_claims(inputs: Inputs) -> Inputs:
     return replace(inputs, sales=_undated(shipped, frame.assign(**dates), claims), claims=claims)
 
 
-def _with_stand_ins(inputs: Inputs, period: PeriodName | None, as_of: float) -> Inputs:
-    """Put both tables' production dates on one footing, and list the claims' sale dates."""
+def _with_stand_ins(
+    inputs: Inputs, period: PeriodName | None, as_of: float
+) -> tuple[Inputs, float]:
+    """Put both tables' production dates on one footing, and list the claims' sale dates.
+
+    Also returns the length of time that a production date now stands for.
+    """
     shipped, claims = inputs.sales, inputs.claims
     totals, lines = shipped.frame.to_native(), claims.frame.to_native()
     totals = totals.assign(units=totals.get("units", 1.0)).drop(columns="unit_id", errors="ignore")
     for role in ("sale_date", "units"):
         if totals[role].hasnans:
             raise DataError(f"{shipped.where(role)} has empty cells. Fill them or drop those rows.")
+    if (least := totals["units"].min()) < 0:
+        raise DataError(f"{shipped.where('units')}: {least:g} is negative. Net returns off totals.")
     if not len(totals):
         raise DataError(f"{shipped.name} has no rows.")
     dates, built = totals["sale_date"].to_numpy(float), lines[BUILT].to_numpy(float)
@@ -201,8 +210,9 @@ def _with_stand_ins(inputs: Inputs, period: PeriodName | None, as_of: float) -> 
     if exact.any() and not inputs.numeric:
         # The last total is whole if the file goes on past as_of, and otherwise the total to date.
         days = length if (start > as_of).any() else np.minimum(length, as_of + 1 - start)
-        totals = _spread(totals, days.astype(int))
+        totals, within = _spread(totals, days.astype(int)), 1.0
     else:
+        within = float(length.mean())
         lines = lines.assign(**{BUILT: np.where(np.isnan(built), np.nan, start[own])})
     if outside.any():
         message = (
@@ -219,7 +229,8 @@ def _with_stand_ins(inputs: Inputs, period: PeriodName | None, as_of: float) -> 
     sales = _undated(shipped, frame.assign(row=np.arange(len(frame))), claims)
     headings = {role: heading for role, heading in sales.headings.items() if role != "unit_id"}
     sales = replace(sales, headings={"units": "(a row a unit)", **headings})
-    return replace(inputs, sales=sales, claims=replace(claims, frame=nw.from_native(lines)))
+    claims = replace(claims, frame=nw.from_native(lines))
+    return replace(inputs, sales=sales, claims=claims), within
 
 
 def _periods(
@@ -233,7 +244,8 @@ def _periods(
     if period is None:
         usual = "month" if shipped.kinds.get("sale_date") == "month" else "day"
         gap = gaps.min() if len(gaps) else 0
-        period = next((n for n, days in DAYS.items() if abs(gap / days - 1) < 0.15), usual)  # type: ignore[assignment]
+        found: Any = next((n for n, days in DAYS.items() if abs(gap / days - 1) < 0.15), usual)
+        return _periods(dates, found, shipped, inputs)
     if period in ("day", "week"):
         return dates, np.full(len(dates), DAYS[period])
     calendar = replace(inputs.axis, kind="day", unit="day").periods(period, 0)

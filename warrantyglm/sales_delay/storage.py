@@ -108,7 +108,8 @@ def claims_per_unit(
 
     def solve(steps: int) -> float:
         ages = cover * (np.arange(steps, 0, -1) - 0.5) / steps
-        return first + shelf.failed(ages, *delays) @ np.diff(on_grid(shelf.life, cover, steps))
+        renewals = np.diff(on_grid(shelf.life, cover, steps))
+        return first + float(shelf.failed(ages, *delays) @ renewals)
 
     return float(refine(solve, shelf.life, cover, TOLERANCE)) if cover else first
 

@@ -101,5 +101,6 @@ class Totals:
             x = np.array([0.0, shape])[: len(self.family.names)]
             x[0] = np.log(age / self.family.quantile(share, x))
             lives.append(x)
+        extras: dict[int, list[list[float]]]
         extras = {1: [[]], 2: [[share / 5], [share / 100]], 3: [[0.05, 0.05], [0.3, 0.7]]}
         return [np.append(x, np.log(more)) for x, more in product(lives, extras[self.model])]

@@ -79,7 +79,10 @@ class SalesSensitivity(Result):
         frame = self.to_frame()
         known = [name for name in ("cumulative", "expected", "estimate", "value") if name in frame]
         y, by_age = (known or frame.select_dtypes("number").columns)[0], "age" in frame
-        ax = axes(ax, xlabel="Age" if by_age else "", ylabel=str(y).capitalize())
+        base = self.results[BASE]
+        named = base.describe().facts.get("age") if isinstance(base, Result) else None
+        clock = f"Age ({named})" if named else "Age"
+        ax = axes(ax, xlabel=clock if by_age else "Row of the result", ylabel=str(y).capitalize())
         for place, (name, rows) in enumerate(frame.groupby("scenario", sort=False)):
             x = rows["age"].to_numpy(float) if by_age else np.arange(len(rows))
             breaks = np.flatnonzero(np.diff(x) < 0) + 1  # between the curves of groups
@@ -112,7 +115,7 @@ def sales_sensitivity(
     """
     if not isinstance(table, ClaimTable) or not callable(analysis):
         raise OptionError("Call it like sales_sensitivity(table, wg.claim_rates).")
-    sales = getattr(table._rebuild, "keywords", {}).get("sales") or uncertain_sales()
+    sales: Any = getattr(table._rebuild, "keywords", {}).get("sales") or uncertain_sales()
     scenarios: dict[str, Any] = {}
     for factor in _factors("units", units):
         estimated = isinstance(sales, SalesEstimate)
