@@ -150,6 +150,21 @@ def test_claims_alone_give_the_shape(delayed):
     assert abs(fit.params_["shape"] - 1) < 3 * fit.standard_errors_["shape"] < 0.1
 
 
+def test_estimated_sales_stand_in_for_missing_dates():
+    fleet = wg.simulate_fleet(10_000, rate=0.3, production_days=120, sales_delay=stats.expon(0, 30))
+    seen = fleet.claims.loc[fleet.claims["claim_date"] <= "2023-12-31", "unit_id"]
+    sold = fleet.sales["sale_date"].where(fleet.sales["unit_id"].isin(seen))
+    data = wg.load(
+        fleet.sales.assign(sale_date=sold), fleet.claims, as_of="2023-12-31", undated="unknown"
+    )
+    sales = wg.sales_delay.estimate_sales(data, delay=stats.expon(0, 30))
+    fit = survival.first_claims(data, "year", sales=sales).fit("exponential")
+    known = survival.first_claims(fleet.load("2023-12-31"), "year").fit("exponential")
+    assert fit.params_.item() == pytest.approx(known.params_.item(), rel=0.02)
+    with pytest.warns(wg.DataWarning, match="no sale date and are left out"):
+        survival.first_claims(data, sale_dates="all")
+
+
 def test_the_delay_is_that_of_reporting_delay(delayed):
     data = delayed[1]
     lags, given = delay_points(data, "auto")[0], delay_points(data, wg.reporting_delay(data))[0]

@@ -166,6 +166,11 @@ def test_b_life_inverts_the_distribution(fit):
 
 
 def test_bad_options():
+    with pytest.warns(wg.ModelWarning) as caught:
+        DefectMixtureFitter(5000).fit(*cars(units=300).to_numpy().T)
+    assert "No unit is older than t*" in str(caught[-1].message)
+    with pytest.raises(wg.OptionError, match="seed"):
+        cars(seed=-1)
     for t_star in (0, np.nan, "119"):
         with pytest.raises(wg.OptionError, match="t_star"):
             DefectMixtureFitter(t_star)

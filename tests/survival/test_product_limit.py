@@ -153,9 +153,18 @@ def test_warns_exactly_when_the_windows_do_not_link_the_lifetimes(rows):
     assert linked == ("not unique" not in notes and "cuts the curve" not in notes)
 
 
+def test_a_stray_lifetime_leaves_the_rest_of_a_doubly_truncated_curve_standing():
+    rows = np.array(doubly_truncated(60))
+    whole = ProductLimitFitter().fit(rows[0], None, *rows[1:]).to_frame()
+    y, entry, limit = np.column_stack([rows, [rows[2].max(), rows[2].max(), 9]])
+    with pytest.warns(wg.ModelWarning, match="windows of 1 of the 61 units"):
+        table = ProductLimitFitter().fit(y, None, entry, limit).to_frame()
+    pd.testing.assert_frame_equal(table, whole, atol=1e-7)
+
+
 def test_an_empty_risk_set_is_reported_and_can_be_avoided():
     data = {"durations": [1, 5, 6, 7], "entry": [0, 2, 2, 3]}
-    with pytest.warns(wg.ModelWarning, match=r"cuts the curve.*between=\(5, inf\)"):
+    with pytest.warns(wg.ModelWarning, match=r"cuts the curve.*between=\(5.0, inf\)"):
         assert ProductLimitFitter().fit(**data).survival_function_at_times(1).item() == 0
     fit = ProductLimitFitter().fit(**data, between=(5, INF))
     assert list(fit.survival_function_["survival"]) == pytest.approx([2 / 3, 1 / 3, 0])

@@ -118,3 +118,12 @@ def check_count(name: str, value: object) -> None:
     """Refuse anything but a whole number above zero."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise OptionError(f"{name}={value!r} must be a whole number above zero.")
+
+
+def generator(seed: Any, stream: int = 0) -> np.random.Generator:
+    """Random numbers. Each `stream` is unrelated to what others draw from the same seed."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return np.random.default_rng(seed)
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise OptionError(f"seed={seed!r} must be a whole number of 0 or more, or a Generator.")
+    return np.random.default_rng([int(seed), stream])

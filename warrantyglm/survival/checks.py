@@ -13,9 +13,10 @@ from warrantyglm.errors import OptionError
 from warrantyglm.numerics.arrays import FloatArray, divide
 from warrantyglm.numerics.families import get_family
 from warrantyglm.numerics.formula import plain_columns
-from warrantyglm.survival.base import Table
+from warrantyglm.survival.base import Table, generator
 from warrantyglm.survival.estimate import Estimate
 from warrantyglm.survival.likelihood import events, seen, take, window
+from warrantyglm.survival.models import Mixture
 from warrantyglm.survival.predictors import one_row
 from warrantyglm.survival.sample import Sample
 from warrantyglm.survival.steps import Steps, estimate_steps
@@ -37,11 +38,16 @@ def residuals(fit: Estimate, rows: Any, seed: int) -> FloatArray:
         logs = [_log_chance(fit, entry, end) for end in (after, until)]
     start, end = np.exp(np.array(logs) - _log_chance(fit, entry, limit))[:, rows]
     # A stream of its own, lest it repeat the numbers from which these very data were simulated.
-    return start + (end - start) * np.random.default_rng([seed, 1]).random(len(start))
+    return start + (end - start) * generator(seed, 1).random(len(start))
 
 
 def weakness(fit: Estimate) -> str:
     """A caution when there is a maximum, but the data barely prefer it to very different values."""
+    if isinstance(fit.model, Mixture) and fit.model.t_star >= fit.sample.longest:
+        return (
+            f"No unit is older than t* = {fit.model.t_star:g}, so only the shapes of the families "
+            "tell defects from failures in use. Check that t* is in the unit of the durations."
+        )
     spread = np.sqrt(np.diag(fit.optimum.covariance))
     scale = fit.predictors.blocks[fit.model.scale_index].place.start
     if np.isfinite(fit.sample.limit).all() and spread[scale] > _LOOSE_SCALE:

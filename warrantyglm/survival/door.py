@@ -119,12 +119,14 @@ def first_claims(
     timing: Timing = "interval",
     first_period: float | None = None,
     delay: Any = "auto",
+    sales: Any = None,
 ) -> FirstClaims:
     """Times to first claim, in units of `period` (by default the data's own), ready to fit.
 
     With `sale_dates="all"` units without a claim are censored (eq. 10.2); with `"claims"` they are
     not used, and claims are right-truncated (eq. 10.3). `"auto"` takes the second for data loaded
-    with `undated="unknown"`. `claim_type` is one type of claim or a list.
+    with `undated="unknown"`, unless `sales`, from `sales_delay.estimate_sales`, stands in for the
+    missing dates. `claim_type` is one type of claim or a list.
 
     A claim lies anywhere in its day or month, or with `timing="end"` exactly at the end of it.
     `first_period` is the share of its day or month of sale for which a unit is in service. `delay`
@@ -139,10 +141,18 @@ def first_claims(
     names = column_names(by)
     for name in set(names) & set(_OWN_COLUMNS):
         raise OptionError(f'"{name}" names a column of the result. Rename that covariate.')
-    truncated = sale_dates == "claims" or (sale_dates == "auto" and data.undated_are == "unknown")
+    if sales is not None and (sale_dates == "claims" or not hasattr(sales, "fleet")):
+        raise OptionError(
+            'sales= takes estimate_sales(data), and is no use with sale_dates="claims".'
+        )
+    unknown = data.undated_are == "unknown" and sales is None
+    truncated = sale_dates == "claims" or (sale_dates == "auto" and unknown)
+    units = data.cohorts(names) if sales is None else sales.fleet(data, names)[0]
     clock = Clock.of(data, period, timing, first_period)
-    lags, delay_text, delay_cautions = delay_points(data, delay)
-    plain = Fleet.of(data, names, claim_type, pre_delivery=False)
+    lags, delay_text, cautions = delay_points(data, delay)
+    if truncated and delay_text:
+        delay_text, cautions = "each claim's own shortens its window", []
+    plain = Fleet.of(data, names, units, claim_type, pre_delivery=False)
     facts = {
         "time": clock.text,
         "as of": data.as_of_text,
@@ -150,7 +160,10 @@ def first_claims(
         **({} if claim_type is None else {"claim type": str(claim_type)}),
         **({"reporting delay": delay_text} if delay_text else {}),
     }
-    cautions = [*delay_cautions, *_cautions(data, plain, truncated, sale_dates)]
+    if sales is not None:
+        facts["sales"] = "estimated, and taken as known, so the limits are too narrow"
+    elif not truncated:
+        cautions += _cautions(data, plain, sale_dates)
     notes = (*(warn(caution, DataWarning) for caution in cautions), *_remarks(data, plain, clock))
 
     def made(fleet: Fleet, more: dict[str, str]) -> FirstClaims:
@@ -160,7 +173,7 @@ def first_claims(
         waiting = {"survivors": fleet.survivors(clock), "unreported": fleet.unreported(clock, lags)}
         return FirstClaims(tuple(names), fleet.censored(clock, lags), replace(origin, **waiting))
 
-    early = Fleet.of(data, names, claim_type, True) if len(data.pre_delivery()) else plain
+    early = Fleet.of(data, names, units, claim_type, True) if len(data.pre_delivery()) else plain
     if not (count := early.claims.loc[early.claims["early"], "units"].sum()):
         return made(plain, {})
     left_out = {"pre-delivery claims": f"{count:,.0f}, used only by the defect mixture"}
@@ -173,14 +186,14 @@ def _just_after(entry: pd.Series) -> pd.Series:
     return entry.where(entry <= 0, np.nextafter(entry.clip(lower=1e-300), np.inf))
 
 
-def _cautions(data: WarrantyData, fleet: Fleet, truncated: bool, asked: SaleDates) -> list[str]:
+def _cautions(data: WarrantyData, fleet: Fleet, asked: SaleDates) -> list[str]:
     cautions, undated = [], data.undated()["units"].sum()
-    if not truncated and data.undated_are != "unsold" and undated > 0.02 * data.n_units:
+    if data.undated_are != "unsold" and undated > 0.02 * data.n_units:
         cautions.append(
             f"{undated:,.0f} units have no sale date and are left out. If they were sold, failure "
-            'probabilities are too high: pass sale_dates="claims".'
+            'probabilities are too high: pass sale_dates="claims", or estimate their sales=.'
         )
-    if not truncated and asked == "auto" and not fleet.spared["units"].any():
+    if asked == "auto" and not fleet.spared["units"].any():
         cautions.append(
             "Every unit has a claim. If units are listed only once they fail, pass "
             'sale_dates="claims"; if these are all the units, sale_dates="all".'

@@ -11,7 +11,7 @@ from scipy import special
 from warrantyglm.errors import ModelWarning, OptionError, check_option, warn
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.survival import checks, limits, plots
-from warrantyglm.survival.base import Fitter, Table, by_time, check_count, shares
+from warrantyglm.survival.base import Fitter, Table, by_time, check_count, generator, shares
 from warrantyglm.survival.draws import parameter_draws
 from warrantyglm.survival.estimate import Estimate
 from warrantyglm.survival.limits import Method
@@ -211,7 +211,7 @@ class LifetimeFitter(Fitter[Estimate]):
         check_count("draws", draws)
         fit, key = self._fitted, (self._fitted, draws, seed)
         if not isinstance(seed, int | np.integer) or self._last_draws[0] != key:
-            self._last_draws = key, parameter_draws(fit, draws, np.random.default_rng(seed))
+            self._last_draws = key, parameter_draws(fit, draws, generator(seed, 2))
         row = self._at(covariates)
         return np.exp(fit.log_sf(numbers("times", times), row, self._last_draws[1]))
 

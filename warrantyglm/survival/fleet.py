@@ -110,8 +110,15 @@ class Fleet:
     facts: dict[str, str]
 
     @classmethod
-    def of(cls, data: WarrantyData, by: list[str], claim_type: Any, pre_delivery: bool) -> "Fleet":
-        """Keep each unit's first claim, and take those units from their cohorts."""
+    def of(
+        cls,
+        data: WarrantyData,
+        by: list[str],
+        units: pd.DataFrame,
+        claim_type: Any,
+        pre_delivery: bool,
+    ) -> "Fleet":
+        """Keep each unit's first claim, and take those units from the cohorts in `units`."""
         typed = ["type"] * (claim_type is not None and data.has("type"))
         claims = data.claims(by, columns=["unit", "claims", "report", *typed]).assign(early=False)
         if pre_delivery:
@@ -123,7 +130,6 @@ class Fleet:
         if data.has_unit_ids:
             claims = claims.sort_values("time").drop_duplicates("unit").assign(claims=1)
         claims = claims.rename(columns={"claims": "units"})
-        units = data.cohorts(by)
         claims = claims if data.inputs.by_id else _with_windows(data, claims, units)
         spared = _spared(data, by + _WINDOW, claims, units)
         for name in (name for name in by if spared[name].isna().any()):

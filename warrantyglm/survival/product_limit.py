@@ -11,7 +11,7 @@ from warrantyglm.errors import DataError, OptionError
 from warrantyglm.numerics.arrays import FloatArray, divide, whole_if_possible
 from warrantyglm.numerics.inference import critical_value
 from warrantyglm.survival import plots
-from warrantyglm.survival.base import Fitter, by_time, shares
+from warrantyglm.survival.base import Fitter, by_time, generator, shares
 from warrantyglm.survival.sample import Sample, numbers
 from warrantyglm.survival.steps import Steps, estimate_steps
 
@@ -120,7 +120,7 @@ class ProductLimitFitter(Fitter[_Curve]):
         if not len(steps.knots):
             raise OptionError("A band for the whole curve needs at least ten distinct failures.")
         size, directions = np.linalg.eigh(steps.correlation)
-        noise = np.random.default_rng(seed).standard_normal((_BAND_DRAWS, len(size)))
+        noise = generator(seed).standard_normal((_BAND_DRAWS, len(size)))
         widest = np.abs(noise @ (directions * np.sqrt(size.clip(0))).T).max(axis=1)
         table = self._table(float(np.quantile(widest, level)))
         inside = table["time"].between(*steps.time[steps.knots[[0, -1]]])

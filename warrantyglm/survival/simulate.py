@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from warrantyglm.errors import OptionError
-from warrantyglm.survival.base import check_count
+from warrantyglm.survival.base import check_count, generator
 from warrantyglm.survival.models import SHARES, Model, Point
 from warrantyglm.survival.sample import numbers
 
@@ -35,6 +35,6 @@ def simulate(model: Model, point: Point, units: int, follow_up: Any, seed: Any) 
     last = numbers("follow_up", follow_up)
     if len(last) not in (1, units) or (last < 0).any():
         raise OptionError(f"follow_up must be an age of 0 or more, or {units:,} such ages.")
-    life = model.simulate(units, point, np.random.default_rng(seed))
+    life = model.simulate(units, point, generator(seed))
     event = (life <= last) & (life < np.inf)
     return pd.DataFrame({"duration": np.minimum(life, last), "event": event})

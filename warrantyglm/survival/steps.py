@@ -52,17 +52,19 @@ def estimate_steps(sample: Sample, *, at_risk_on_entry: bool = True) -> Steps:
         return _one_sided(start, time, ranges, backwards=False)
     if (ranges.opens == 0).all() and (single | (ranges.first == 0)).all():
         return _one_sided(start, time, ranges, backwards=True)
-    mass, events, cautions = turnbull.solve(ranges)
+    linked, gap = turnbull.linked_part(ranges, time) if single.all() else (ranges, "")
+    mass, events, cautions = turnbull.solve(linked or ranges)
     knots = _band_knots(events)
     se, correlation = np.full(len(mass), np.nan), np.eye(len(knots))
-    if not cautions:
-        variance, correlation = turnbull.variance(ranges, mass, knots)
+    if linked and not cautions:
+        variance, correlation = turnbull.variance(linked, mass, knots)
         se = np.sqrt(variance)
         if len(loose := time[np.isnan(se)]):
             cautions = [
                 f"The estimate is not unique at some times from {loose[0]:.6g} on: other values "
                 "fit these data just as well. Those steps have no standard error."
             ]
+    cautions = [gap, *(cautions if linked else ())] if gap else cautions
     survival = np.append(np.cumsum(mass[:0:-1])[::-1], 0).clip(max=1)
     method = "Efron-Petrosian" if single.all() else "Turnbull"
     unknown = np.full(len(mass), np.nan)
@@ -109,7 +111,7 @@ def _one_sided(start: FloatArray, time: FloatArray, ranges: Ranges, backwards: b
     product, greenwood = product_limit(events, at_risk)
     product[-1] = 0
     se = product * np.sqrt(greenwood)
-    cautions = _gap_cautions(time[::-1] if backwards else time, events, at_risk, backwards)
+    cautions = _gap_cautions(start, time, events, at_risk, backwards)
     if backwards:
         failed, se, greenwood = (
             np.append(values[-2::-1], end)
@@ -124,16 +126,19 @@ def _one_sided(start: FloatArray, time: FloatArray, ranges: Ranges, backwards: b
 
 
 def _gap_cautions(
-    time: FloatArray, events: FloatArray, at_risk: FloatArray, backwards: bool
+    start: FloatArray, time: FloatArray, events: FloatArray, at_risk: FloatArray, backwards: bool
 ) -> list[str]:
     cautions, beyond = [], "before" if backwards else "after"
+    time = time[::-1] if backwards else time
     if len(cut := np.flatnonzero(((events == at_risk) & (events > 0))[:-1])):
-        safe = time[cut[-1] + 1]
-        window = f"(-inf, {safe:.10g})" if backwards else f"({safe:.10g}, inf)"
+        firsts = np.append(0, cut + 1)
+        first = firsts[np.add.reduceat(events, firsts).argmax()]
+        window = (-np.inf, float(time[first])) if backwards else (float(start[first]), np.inf)
+        fix = f" Most failures are linked between={window}; pass that, or fit a family."
         cautions.append(
             f"An empty risk set cuts the curve: every unit at risk at {time[cut[0]]:.10g} failed "
-            f"there, so the estimate puts nothing {beyond} it, though the data do. Pass "
-            f"between={window} to condition on the part that is linked, or fit a family."
+            f"there, so the estimate puts nothing {beyond} it, though the data do."
+            + (fix if first else "")
         )
     if len(empty := np.flatnonzero(at_risk[:-1] == 0)):
         cautions.append(

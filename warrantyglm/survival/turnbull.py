@@ -15,8 +15,7 @@ _VANISHING = 1e-9
 _VARIANCE_KNOTS = 600
 _UNLINKED = (
     "The estimate is not unique, or does not exist: the truncation windows do not link all the "
-    "lifetimes, so the data cannot say how the mass is shared between the groups. Pass between= to "
-    "condition on a part that is linked, or fit a family."
+    "lifetimes, so the data cannot say how the mass is shared between the groups."
 )
 
 
@@ -77,7 +76,6 @@ def solve(ranges: Ranges) -> tuple[FloatArray, FloatArray, list[str]]:
     """
     seen, windows = _both(ranges)
     censored = bool((seen.first < seen.last).any())
-    linked = censored or _linked(ranges)
 
     def log_likelihood(mass: FloatArray) -> float:
         logs = (runs.weight @ np.log(runs.chance(mass)) for runs in (seen, windows))
@@ -85,16 +83,17 @@ def solve(ranges: Ranges) -> tuple[FloatArray, FloatArray, list[str]]:
         return float(value) if np.isfinite(value) else -np.inf
 
     def consistent(mass: FloatArray) -> FloatArray:
-        new = (mass * seen.score(mass) / windows.score(mass)).clip(0)
+        new = divide(mass * seen.score(mass), windows.score(mass)).clip(0)
         return new / new.sum()
 
     def best_on_way(mass: FloatArray, trials: list[FloatArray]) -> FloatArray:
         floor = log_likelihood(mass) - 1e-13 * ranges.weight.sum()
         return next((t for t in trials if log_likelihood(t) >= floor), mass)
 
-    mass, settled = np.full(ranges.size, 1 / ranges.size), False
+    possible = covering(seen.first, seen.last, np.ones(len(seen.first)), ranges.size) > 0.5
+    mass, linked, settled = possible / possible.sum(), True, False
     with np.errstate(all="ignore"):
-        for _ in range(_MAX_ROUNDS if linked else 50):
+        for _ in range(_MAX_ROUNDS):
             once = consistent(mass)
             twice = consistent(once)
             if not log_likelihood(twice) > -np.inf or windows.chance(twice).min() < _VANISHING:
@@ -104,14 +103,15 @@ def solve(ranges: Ranges) -> tuple[FloatArray, FloatArray, list[str]]:
             if censored:
                 target = _minorant(seen, windows, mass)
                 mass = best_on_way(mass, [mass + (target - mass) / 4**n for n in range(3)])
-            excess = seen.score(mass) / windows.score(mass) - 1
+            excess = possible * (divide(seen.score(mass), windows.score(mass)) - 1)
             if settled := np.where(mass > 0, np.abs(excess), excess).max() < _TOLERANCE:
                 break
     unsettled = (
         "The iteration did not settle, so the curve is approximate. This happens when few units "
         "link the early lifetimes to the late ones; pass between=, or fit a family."
     )
-    cautions = [_UNLINKED] if not linked else [] if settled else [unsettled]
+    unlinked = f"{_UNLINKED} Pass between= to keep a part that is linked, or fit a family."
+    cautions = [unlinked] if not linked else [] if settled else [unsettled]
     return mass, mass * seen.score(mass), cautions
 
 
@@ -173,13 +173,34 @@ def _minorant(seen: _Runs, windows: _Runs, mass: FloatArray) -> FloatArray:
     return np.diff(cdf, prepend=0, append=1)
 
 
-def _linked(ranges: Ranges) -> bool:
-    """Whether each lifetime leads to every other through the windows (Xiao & Hudgens 2019)."""
+def linked_part(ranges: Ranges, time: FloatArray) -> tuple[Ranges | None, str]:
+    """The exact lifetimes that get the mass, or None if that is undecided, and a caution.
+
+    There is a maximum only if each lifetime leads to every other through the windows (Xiao &
+    Hudgens 2019). Otherwise the mass drains to the groups that no other group's windows reach.
+    """
     last = ranges.size - 1
     mirrored = replace(ranges, first=last - ranges.first, closes=last - ranges.opens)
     edges = np.concatenate([_nearest_reaching(ranges), last - _nearest_reaching(mirrored)])
     graph = sparse.csr_array((np.ones(len(edges)), edges.T.astype(np.int32)), (ranges.size,) * 2)
-    return csgraph.connected_components(graph, connection="strong")[0] == 1
+    count, group = csgraph.connected_components(graph, connection="strong")
+    if count == 1:
+        return ranges, ""
+    source, target = group[edges.T]
+    unreached = np.setdiff1d(group, target[source != target])
+    units = sum_by(group[ranges.first], ranges.weight, count)
+    low, high = time[group == units.argmax()][[0, -1]]
+    fix = f"The largest linked group is between=({float(low)!r}, {float(high)!r}). Or fit a family."
+    if len(unreached) > 1:
+        return None, f"{_UNLINKED} {fix}"
+    kept = group[ranges.first] == unreached[0]
+    runs = (ends[kept] for ends in (ranges.first, ranges.last, ranges.opens, ranges.closes))
+    first, last_cell, opens, closes = runs
+    return Ranges(first, last_cell, opens, closes, ranges.weight[kept], ranges.size), (
+        f"An empty risk set cuts the curve: the windows of {ranges.weight[~kept].sum():,g} of the "
+        f"{units.sum():,g} units reach none of the others' lifetimes, so the estimate gives theirs "
+        f"no mass. {fix}"
+    )
 
 
 def _nearest_reaching(ranges: Ranges) -> IntArray:
