@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import warrantyglm as wg
 
@@ -121,6 +122,17 @@ def test_claims_without_a_cost_are_not_taken_as_free(fleet):
     assert reserve.total["expected"] == pytest.approx(80 * reserve.frequency.total["expected"])
     assert "have no cost" in repr(reserve)
     assert "kind that has no costs yet" in repr(reserve)
+    assert "count as costing 0" in wg.forecast(wg.cost_rates(wg.tabulate(data)), 1).notes[-1]
+
+
+def test_the_reserve_runs_off_to_nothing():
+    fleet = wg.simulate_fleet(300, production_days=30, rate=1, cost=stats.expon(scale=50))
+    tables = (wg.tabulate(fleet.load(day)) for day in ("2023-12-31", "2024-02-29"))
+    opening, closing = (wg.reserve(wg.claim_rates(each), "cost ~ age") for each in tables)
+    assert closing.total.tolist() == closing.within_year.tolist() == [0, 0, 0, 0]
+    amounts = wg.reserve_movement(opening, closing).amounts
+    paid = fleet.claims.query("claim_date > '2023-12-31'")["cost"].sum()
+    assert amounts["change of estimate"] == pytest.approx(paid - amounts["opening"])
 
 
 def test_a_reserve_is_seeded_and_pickles(table, ax):

@@ -157,6 +157,13 @@ def test_a_formula_that_runs_away_warns(counts, triangle):
         wg.forecast(fit, cover=20)
 
 
+def test_what_a_triangle_does_not_say_is_pointed_out(counts, triangle):
+    with pytest.warns(wg.DataWarning, match="a whole period's sales"):
+        wg.forecast(wg.claim_rates(wg.ClaimTable.from_counts(counts())), 2, [500])
+    shrinking = counts().assign(units=lambda rows: rows["units"] * 0.9 ** rows["age"])
+    assert "given its largest" in wg.forecast(wg.claim_rates(triangle(shrinking))).notes[-1]
+
+
 def test_unlimited_cover_is_pointed_out():
     fleet = wg.simulate_fleet(300, rate=1)
     rates = wg.claim_rates(wg.tabulate(wg.load(fleet.sales, fleet.claims, as_of="2023-08-31")))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from warrantyglm.errors import OptionError
+from warrantyglm.errors import DataWarning, OptionError, warn
 from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
 from warrantyglm.prediction.models import Cells, RateModel, check_cells
 from warrantyglm.prediction.projection import PARTS
@@ -84,6 +84,7 @@ class Future:
         cells = Cells(cohort, np.resize(np.arange(model.n_types), len(age)), age, sale + age)
         part = np.where(own >= len(table.cohorts), 2, period > 0)
         notes += _attrition(table.exposure.profiles, line.as_of)
+        notes += _of_triangle(table.exposure, planned)
         return cls(
             window, cells, size, period, sale, part, own, units, pieces, model.n_types, notes
         )
@@ -226,3 +227,20 @@ def _attrition(profiles: Profiles, as_of: int) -> tuple[str, ...]:
         f"{share:.0%} of the units left service while covered. The forecast keeps all the rest in "
         "service, so it is too high if more leave.",
     )
+
+
+def _of_triangle(seen: Exposure, planned: FloatArray) -> tuple[str, ...]:
+    if seen.given is None:
+        return ()
+    notes = []
+    if ((seen.given > 0) & (seen.given < 0.99)).any():
+        notes.append(
+            "Exposure varies within a sale period. Every future cell is given its largest."
+        )
+    if planned.any() and (seen.profiles.units == 1).all():
+        message = (
+            "The triangle has no exposure, so 1 in future_sales is a whole period's sales. To "
+            "count units, give from_counts their number as exposure=."
+        )
+        notes.append(warn(message, DataWarning))
+    return tuple(notes)

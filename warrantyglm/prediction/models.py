@@ -141,6 +141,18 @@ class CurveModel(RateModel):
         grouped = f" and {', '.join(self.by)}" if self.by else ""
         self.facts = {"model": f"{rates.measure} per unit by age{grouped}"}
         self.notes = self.table.notes
+        if rates.measure == "cost":
+            self.notes += self._uncosted()
+
+    def _uncosted(self) -> tuple[str, ...]:
+        assert self.table.events.cost is not None
+        costs = np.array([curve.sample.total(curve.values) for curve in self.rates.curves.values()])
+        blank, alone = np.isnan(self.table.events.cost).sum(), costs[self.claims == 0].sum()
+        cautions = {
+            f"{blank:,} claims have no cost and count as costing 0.": blank,
+            f"Costs of {alone:,.2f} at ages that have no claims are not carried forward.": alone,
+        }
+        return tuple(text for text, applies in cautions.items() if applies)
 
     def place(self, cells: Cells) -> IntArray:
         """Each cell's parameter; that of the last class for ages beyond it."""
