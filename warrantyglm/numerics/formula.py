@@ -21,7 +21,7 @@ import patsy.splines
 from warrantyglm.errors import ModelError, suggest
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.expression import Expression
-from warrantyglm.numerics.terms import Contrast, Entries, Factor, Term
+from warrantyglm.numerics.terms import Contrast, Entries, Factor, Term, distinct_values
 
 # Gives the named columns: on every observation if the flag is set, or else on the distinct ones.
 Rows = Callable[[list[str], bool], pd.DataFrame]
@@ -139,22 +139,26 @@ def plain_columns(
     for name in names:
         if name not in frame:
             raise ModelError(f'The column "{name}" is needed.{suggest(name, frame.columns)}')
-        if (column := frame[name].reset_index(drop=True)).ndim > 1:
+        if (column := frame[name]).ndim > 1:
             raise ModelError(f'Two columns are named "{name}". Rename one.')
-        if (missing := int(column.isna().sum())) and complete:
+        if (missing := int(pd.isna(column.array).sum())) and complete:
             raise ModelError(
                 f'The column "{name}" is missing on {missing:,} of {len(column):,} rows. '
                 "Fill those in, remove them, or leave the column out of the formula."
             )
         if isinstance(column.dtype, pd.CategoricalDtype):
-            plain[name] = column.cat.remove_unused_categories()
+            plain[name] = column.array
         elif pd.api.types.is_bool_dtype(column) and not missing:
-            plain[name] = column.astype(bool)
+            plain[name] = column.to_numpy(bool)
         elif pd.api.types.is_numeric_dtype(column):
             whole = column.dtype.kind in "iu" and not missing
-            plain[name] = column.astype(np.int64 if whole else float)
+            plain[name] = (
+                column.to_numpy(np.int64) if whole else column.to_numpy(float, na_value=np.nan)
+            )
         else:
-            plain[name] = column.astype(str).astype(object).where(column.notna())
+            plain[name] = (
+                column.astype(str).astype(object).where(column.notna()).reset_index(drop=True)
+            )
     return pd.DataFrame(plain, index=pd.RangeIndex(len(frame)))
 
 
@@ -245,13 +249,14 @@ def _learn(expression: Expression, rows: Rows, context: Mapping[str, Any]) -> Fa
 
 def _with_levels(factor: Factor, category: _Category) -> Factor:
     try:
-        column = pd.Series(category.data)
+        if np.ndim(category.data) > 1:
+            raise ValueError("a category is one column")
         if category.levels is not None:
             levels = list(category.levels)
-        elif column.dtype.kind == "b":
+        elif getattr(category.data, "dtype", None) == np.dtype(bool):
             levels = [False, True]
         else:
-            levels = pd.factorize(column, sort=True)[1].tolist()
+            levels = distinct_values(category.data, sort=True)[1]
 
         def contrast(full: bool) -> Contrast:
             coded = patsy.contrasts.code_contrast_matrix(full, levels, category.contrast)

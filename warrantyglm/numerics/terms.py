@@ -48,9 +48,8 @@ class Factor:
                 return np.asarray(result, dtype=float).reshape(len(frame), self.width).T
             except (TypeError, ValueError):
                 raise ModelError(f'"{self.code}" must be a number, as it was in the fit.') from None
-        codes, found = pd.factorize(pd.Series(result))
-        number = pd.Index(self.levels, dtype=object).get_indexer(pd.Index(found, dtype=object))
-        return np.append(number, -1)[codes]
+        codes, found = distinct_values(result)
+        return np.array([*(self._numbers.get(value, -1) for value in found), -1])[codes]
 
     def known(self, values: Any) -> BoolArray:
         """Which of these values the model has a meaning for."""
@@ -78,6 +77,22 @@ class Factor:
         column = (number - (number >= self.reference)).clip(0)
         entries = Entries(column[None], (number != self.reference)[None].astype(float))
         return Contrast(entries, [f"[T.{name}]" for name in names])
+
+    @cached_property
+    def _numbers(self) -> dict[Any, int]:
+        return {level: number for number, level in enumerate(self.levels or ())}
+
+
+def distinct_values(data: Any, *, sort: bool = False) -> tuple[IntArray, list[Any]]:
+    """Each entry's place among the values that occur, or -1 if it is missing; and those values."""
+    data = data.array if isinstance(data, pd.Series) else data
+    if isinstance(data, pd.Categorical):
+        used = (
+            np.bincount(data.codes.astype(np.intp) + 1, minlength=len(data.categories) + 1)[1:] > 0
+        )
+        return np.append(np.cumsum(used) - 1, -1)[data.codes], data.categories[used].tolist()
+    codes, found = pd.factorize(np.asarray(data), sort=sort)
+    return codes, found.tolist()
 
 
 @dataclass(frozen=True, eq=False)

@@ -82,7 +82,11 @@ class Model:
         ]
         found = ((term, model._without_claims(term)) for term in spanned)
         empty = tuple((term, keys) for term, keys in found if len(keys))
-        return replace(model, empty=empty, directions=()) if empty or model.directions else model
+        if not empty and not model.directions:
+            return model
+        found_empty = replace(model, empty=empty, directions=())
+        vars(found_empty)["layout"] = model.layout  # with the factors it has already evaluated
+        return found_empty
 
     def extended(self, terms: Sequence[Term]) -> "Model":
         """The same cells, with further columns."""

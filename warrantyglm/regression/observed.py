@@ -11,7 +11,6 @@ from scipy import sparse
 
 from warrantyglm.errors import ModelError
 from warrantyglm.numerics.arrays import FloatArray, IntArray, divide
-from warrantyglm.numerics.formula import plain_columns
 from warrantyglm.regression.layout import Index, frame_at, take
 from warrantyglm.regression.matrix import summer
 from warrantyglm.regression.product import AXES, Product
@@ -184,9 +183,9 @@ class TableCells:
         index = self.places(names, repeated)
         frame = frame_at(self.axes, names, index)
         for name in names:
-            if (missing := frame[name].isna().to_numpy()).any():
+            if (missing := pd.isna(frame[name].array)).any():
                 raise ModelError(self._missing(name, take(index, missing)))
-        return plain_columns(frame, names)
+        return frame
 
     def _missing(self, name: str, index: Index) -> str:
         if name in self.table.cohorts:

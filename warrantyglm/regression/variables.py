@@ -125,7 +125,7 @@ class Variables:
         timed = [n for n in self.of_calendar if n in names and not (self.keys and n in joined)]
         aged = [name for name in OF_AGE if name in names and name not in self.of_row]
         axes = {
-            "row": rows[[name for name in self.of_row if name in names]],
+            "row": pd.DataFrame({n: rows[n].array for n in self.of_row if n in names}, rows.index),
             "age": pd.DataFrame({name: made[name] for name in aged}, index=ages),
             "calendar": pd.DataFrame({name: made[name] for name in timed}, index=calendar),
         }
