@@ -9,6 +9,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+from coverage_usage import TABLE_3
 from scipy import integrate, optimize, special, stats
 from timing import best_time, verdict
 
@@ -17,14 +18,6 @@ from warrantyglm.usage.likelihood import Likelihood
 
 CARS, AS_OF, LIMIT, YEAR = 44_890, pd.Timestamp("2022-12-31"), 36.0, 365.25
 COVER = wg.Warranty(days=1096, usage=LIMIT)
-TABLE_3 = wg.usage.UsageProcess(
-    scale=94.7,
-    growth=0.320,
-    beta=0.576,
-    phi=10.1,
-    usage_rate=stats.lognorm(0.738, scale=np.exp(2.52)),
-    reference_rate=12,
-)
 
 
 def plain_likelihood(sales, claims):

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from warrantyglm.display import COLOURS, Description, Result, axes
+from warrantyglm.display import COLOURS, Description, axes
 from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
 from warrantyglm.numerics.inference import log_limits
+from warrantyglm.survival.base import Table
 from warrantyglm.tables.variance import VARIANCE_NAMES
 from warrantyglm.usage.curves import grid, running_sum
 from warrantyglm.usage.estimate import Estimate
@@ -22,21 +23,7 @@ _MOST_CLAIMS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Check(Result):
-    _frame: pd.DataFrame
-    _about: Description
-
-    def to_frame(self) -> pd.DataFrame:
-        """The check as a table."""
-        return self._frame.copy()
-
-    def describe(self) -> Description:
-        """What is compared, and how it came out."""
-        return self._about
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ResidualCheck(_Check):
+class ResidualCheck(Table):
     """The ordered `residual`s (eq. 26) against the `uniform` order statistics."""
 
     pvalue: float
@@ -53,7 +40,7 @@ class ResidualCheck(_Check):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MeanCheck(_Check):
+class MeanCheck(Table):
     """By `age`: `expected` (eq. 27), and `observed` (eq. 28) with `se`, `lower` and `upper`."""
 
     _unit: str
@@ -73,7 +60,7 @@ class MeanCheck(_Check):
         return self._frame.iloc[2::3]
 
 
-class CountCheck(_Check):
+class CountCheck(Table):
     """The `observed` and `expected` units with each number of `claims`; the last is "or more"."""
 
     def plot(self, ax: Any = None) -> Any:

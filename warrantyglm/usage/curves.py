@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from warrantyglm.display import COLOURS, Description, Result, axes
+from warrantyglm.display import COLOURS, Description, axes
 from warrantyglm.errors import ModelWarning, warn
 from warrantyglm.numerics.arrays import FloatArray, divide
 from warrantyglm.numerics.inference import log_limits
 from warrantyglm.numerics.quadrature import condense
+from warrantyglm.survival.base import Table
 from warrantyglm.usage.estimate import Estimate
 from warrantyglm.usage.extrapolation import tail_cautions
 
@@ -18,24 +19,15 @@ POINTS = 36
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MarginalCurve(Result):
-    """The model's mean claims per unit on one scale, beside the usual nonparametric estimate."""
+class MarginalCurve(Table):
+    """The model's mean claims per unit on one scale, beside the usual nonparametric estimate.
 
-    _frame: pd.DataFrame
+    `age` or `usage`; `cumulative` with `se`, `lower` and `upper`; `naive`; `bias`. `naive` adds up
+    estimator (14) or (16). `bias` is the factor by which that estimator's rate, at this point, is
+    expected to be out.
+    """
+
     _label: str
-    _about: Description
-
-    def to_frame(self) -> pd.DataFrame:
-        """`age` or `usage`; `cumulative` with `se`, `lower` and `upper`; `naive`; `bias`.
-
-        `naive` adds up estimator (14) or (16). `bias` is the factor by which that estimator's
-        rate, at this point, is expected to be out.
-        """
-        return self._frame.copy()
-
-    def describe(self) -> Description:
-        """The scale and what the columns mean."""
-        return self._about
 
     def plot(self, ax: Any = None) -> Any:
         """Draw both curves, the model's with its band."""
@@ -122,4 +114,4 @@ def _curve(
     }
     notes = [warn(note, ModelWarning) for note in tail_cautions(estimate.process, *limits)]
     about = Description(f"Claims per unit by {scale}", facts, notes)
-    return MarginalCurve(pd.DataFrame(own | naive), label, about)
+    return MarginalCurve(pd.DataFrame(own | naive), about, label)

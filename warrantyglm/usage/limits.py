@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.data.warranty import Warranty
-from warrantyglm.display import COLOURS, Description, Result, axes, format_number
+from warrantyglm.display import COLOURS, Description, axes, format_number
 from warrantyglm.errors import ModelWarning, warn
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.inference import log_limits
+from warrantyglm.survival.base import Table
 from warrantyglm.usage.estimate import Estimate
 from warrantyglm.usage.extrapolation import (
     BEYOND_THE_DATA,
@@ -26,27 +27,17 @@ _STRETCHES = ((1, 1), (4 / 3, 1), (1, 4 / 3), (4 / 3, 4 / 3), (5 / 3, 5 / 3))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LimitsTable(Result):
-    """Claims and cost per unit under each of several warranties."""
+class LimitsTable(Table):
+    """Claims and cost per unit under each of several warranties.
 
-    _frame: pd.DataFrame
+    A row for each `warranty`. `expected` claims per unit with `se`, `lower` and `upper`; their
+    `ratio` to the first row's and the `cost` per unit, each with its own limits; `any_claim`, the
+    share of units with a claim; and whether the row is `extrapolated`.
+    """
+
     _limits: FloatArray  # a row of T₀ and U₀ for each warranty
     _estimate: Estimate
     _cost: float | None
-    _about: Description
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each `warranty`.
-
-        `expected` claims per unit with `se`, `lower` and `upper`; their `ratio` to the first row's
-        and the `cost` per unit, each with its own limits; `any_claim`, the share of units with a
-        claim; and whether the row is `extrapolated`.
-        """
-        return self._frame.copy()
-
-    def describe(self) -> Description:
-        """The model, and where the cost of a claim came from."""
-        return self._about
 
     def plot(self, ax: Any = None) -> Any:
         """Draw contours of cost or claims per unit, with the warranties marked."""
@@ -110,7 +101,7 @@ def compare_limits(
     notes = [warn(note, ModelWarning) for note in tail_cautions(process, ages, usages)]
     notes += [BEYOND_THE_DATA] * bool(frame["extrapolated"].any())
     about = Description("Claims under other warranty limits", facts, notes)
-    return LimitsTable(frame, limits, estimate, each, about)
+    return LimitsTable(frame, about, limits, estimate, each)
 
 
 def claim_probabilities(

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from warrantyglm.display import COLOURS, Description, Result, axes
+from warrantyglm.display import COLOURS, Description, axes
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.inference import critical_value
+from warrantyglm.survival.base import Table
 from warrantyglm.usage.estimate import Estimate
 from warrantyglm.usage.parameters import parameters
 from warrantyglm.usage.verdict import judge
@@ -17,24 +18,14 @@ _STEPS = (0.1, 0.5)  # the least and greatest default step in μ; between them i
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(Result):
-    """The model refitted with the distribution of usage rates held at several values."""
+class Sensitivity(Table):
+    """The model refitted with the distribution of usage rates held at several values.
 
-    _frame: pd.DataFrame
-    _about: Description
+    A row for each assumption. `median_rate`, `mu` and `sigma`; each other parameter with its `_se`;
+    `expected` claims per unit; `log_likelihood`; and the `verdict`.
+    """
+
     _level: float
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each assumption.
-
-        `median_rate`, `mu` and `sigma`; each other parameter with its `_se`; `expected` claims per
-        unit; `log_likelihood`; and the `verdict`.
-        """
-        return self._frame.copy()
-
-    def describe(self) -> Description:
-        """What was held, and whether the verdict survives it."""
-        return self._about
 
     def plot(self, ax: Any = None) -> Any:
         """Draw β and its limits against the assumed median usage rate."""
