@@ -1,0 +1,66 @@
+"""Everything that the manual and the case studies show is run."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from warrantyglm.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::warrantyglm.WarrantyWarning")
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+# Figures that a study prints twice: the source's, and its own.
+STUDIES = {
+    "artificial_example": ["0.744", "1808.5"],
+    "valve_seats": ["1.542688, SE 0.311656"],
+    "ford_power_steering": ["0.00162369, robust SE 0.00017367"],
+}
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs_and_its_links_lead_somewhere(page):
+    text, namespace = page.read_text(encoding="utf-8"), {}
+    for block in BLOCK.finditer(text):
+        language, code = block.groups()
+        if language == "python":
+            padded = "\n" * text.count("\n", 0, block.start(2)) + code
+            exec(compile(padded, page, "exec"), namespace)
+        elif language == "sh":
+            for line in code.replace("\\\n", " ").splitlines():
+                if line.startswith("warrantyglm "):
+                    assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", BLOCK.sub("", text)):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("case_studies/*.py")), ids=lambda s: s.stem)
+def test_a_case_study_prints_the_sources_figures_beside_its_own(
+    script, request, monkeypatch, capsys
+):
+    folder = [str(request.getfixturevalue("shared"))] if script.stem.startswith("ford") else []
+    monkeypatch.setattr(sys, "argv", [str(script), *folder])
+    runpy.run_path(str(script), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert all(printed.count(figure) >= 2 for figure in STUDIES[script.stem])
