@@ -62,7 +62,7 @@ def tabulate(
     check_size(cohorts=len(cohorts), types=1, ages=n_ages, ticks=as_of - first + 1)
     events, types = _events(data, units.iloc[order], own, by_type, line)
     check_size(cohorts=len(cohorts), types=max(len(types), 1), ages=n_ages, ticks=0)
-    used = _delay(data, delay)
+    used = choose_delay(data, delay)
     exposure = Exposure(line, profiles, n_ages, *_reported_share(data, used, line))
     notes = (*(used.notes if used else ()), *_cautions(data, cohorts, own, sales))
     table = ClaimTable(
@@ -129,9 +129,10 @@ def _events(
     return events, tuple(MISSING if pd.isna(label) else label for label in types)
 
 
-def _delay(
+def choose_delay(
     data: WarrantyData, delay: ReportingDelay | Literal["auto"] | None
 ) -> ReportingDelay | None:
+    """The reporting delay that a `delay=` option stands for."""
     if isinstance(delay, str) and delay == "auto":
         return reporting_delay(data) if data.n_reported else None
     if delay is not None and not isinstance(delay, ReportingDelay):

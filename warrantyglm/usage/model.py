@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.errors import ModelWarning, OptionError, check_option, suggest, warn
-from warrantyglm.tables.build import _delay
+from warrantyglm.tables.build import choose_delay
 from warrantyglm.tables.delay import ReportingDelay
 from warrantyglm.usage.distributions import Lognormal, from_frozen
 from warrantyglm.usage.estimate import PLACES, Estimate, Settings
@@ -80,7 +80,7 @@ class UsageModel:
             formula=formula,
             known_rates=known_rates,
             survey=survey,
-            delay=_delay(data, delay),
+            delay=choose_delay(data, delay),
             plausible_rates=plausible_rates,
         )
 
