@@ -174,7 +174,7 @@ def _inputs(parser: argparse.ArgumentParser, *, needed: bool) -> None:
     files("--exact-labels", action="store_const", const=True, help="keep North and NORTH apart")
     files("--sales-sheet", metavar="NAME")
     files("--claims-sheet", metavar="NAME")
-    files("--engine", metavar="NAME", help="auto, pandas or duckdb")
+    files("--engine", choices=("auto", "pandas"), help="pandas reads large files into memory")
     chart = parser.add_argument_group("Nevada charts").add_argument
     chart("--layout", choices=("calendar", "age"))
     chart("--cumulative", action=argparse.BooleanOptionalAction)

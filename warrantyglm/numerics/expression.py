@@ -5,11 +5,12 @@ A bare name is a column if there is one, and a called name is a function, so a c
 """
 
 import ast
+import keyword
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cache
 from types import CodeType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,10 +22,10 @@ _PYTHON: dict[str, Any] = {
 }
 
 
-class Column(NamedTuple):
-    """Among the names provided to a formula, one that stands for the column with this heading."""
-
-    heading: str
+def spelt(heading: str) -> str:
+    """A column as a formula names it: bare if it can be, and otherwise as a quoted string."""
+    bare = heading.isascii() and heading.isidentifier() and not keyword.iskeyword(heading)
+    return heading if bare else f"Q({heading!r})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +35,12 @@ class Expression:
     code: str
     variables: tuple[str, ...]
     calls: tuple[str, ...]
-    aliases: tuple[tuple[str, str], ...]
 
     @classmethod
     def read(cls, code: str, columns: Collection[str], provided: Mapping[str, Any]) -> "Expression":
         """Sort the names in `code` into columns and `provided` objects; refuse any other."""
         tree = ast.parse(code, mode="eval")
-        aliases = tuple((n, v.heading) for n, v in provided.items() if isinstance(v, Column))
-        finder = _Columns(columns, dict(aliases))
+        finder = _Columns(columns)
         finder.visit(tree)
         local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
         local |= {
@@ -60,7 +59,7 @@ class Expression:
             raise ModelError(
                 f'The formula uses "{name}", which is no column.{suggest(name, columns)}'
             )
-        return cls(code, tuple(dict.fromkeys(finder.found)), tuple(finder.calls), aliases)
+        return cls(code, tuple(dict.fromkeys(finder.found)), tuple(finder.calls))
 
     def evaluate(self, frame: pd.DataFrame, provided: Mapping[str, Any]) -> Any:
         """The value on `frame`."""
@@ -68,24 +67,22 @@ class Expression:
         scope = {**_PYTHON, **provided, "_column": column}
         try:
             with np.errstate(all="ignore"):
-                return eval(_compiled(self.code, self.variables, self.aliases), scope)
+                return eval(_compiled(self.code, self.variables), scope)
         except Exception as error:
             raise ModelError(f'The term "{self.code}" cannot be worked out: {error}') from None
 
 
 @cache
-def _compiled(
-    code: str, variables: tuple[str, ...], aliases: tuple[tuple[str, str], ...]
-) -> CodeType:
-    tree = _Columns(variables, dict(aliases)).visit(ast.parse(code, mode="eval"))
+def _compiled(code: str, variables: tuple[str, ...]) -> CodeType:
+    tree = _Columns(variables).visit(ast.parse(code, mode="eval"))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
 class _Columns(ast.NodeTransformer):
     """Turns `plant` and `Q("plant")` into `_column("plant")`, and lists the names it met."""
 
-    def __init__(self, columns: Collection[str], aliases: Mapping[str, str]) -> None:
-        self.columns, self.aliases = columns, aliases
+    def __init__(self, columns: Collection[str]) -> None:
+        self.columns = columns
         self.found: list[str] = []
         self.calls: list[str] = []
         self.others: list[str] = []
@@ -106,8 +103,8 @@ class _Columns(ast.NodeTransformer):
         return node if module else self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self.aliases or node.id in self.columns:
-            return self._lookup(self.aliases.get(node.id, node.id))
+        if node.id in self.columns:
+            return self._lookup(node.id)
         self.others.append(node.id)
         return node
 

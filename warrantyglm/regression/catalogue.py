@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import tomllib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib import resources
 from os import PathLike
 from pathlib import Path
@@ -15,7 +16,7 @@ from warrantyglm.data.axis import PeriodName
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.display import Description, Result, format_number
 from warrantyglm.errors import DataError, OptionError, suggest
-from warrantyglm.numerics.expression import Column
+from warrantyglm.numerics.expression import spelt
 from warrantyglm.numerics.inference import HypothesisTest
 from warrantyglm.regression.fit import RegressionFit
 from warrantyglm.regression.specify import glm, table_by
@@ -85,14 +86,9 @@ class NamedModel:
                 f'The model "{self.name}" needs a group to compare.{suggest("", offered)}'
             )
         by = [group if name == _GROUP and group else name for name in self.by]
-        context = {} if group is None else {_GROUP: Column(group)}
-        fit = glm(self.formula, table_by(data, by, period), context=context).fit(
-            variance, dispersion
-        )
-        test = fit.test(self.test)
-        if group is not None:
-            test = replace(test, notes=(f'The group is "{group}".', *test.notes))
-        return Answer(self.question, fit, test)
+        formula, *terms = (_about(group, text) for text in (self.formula, *self.test))
+        fit = glm(formula, table_by(data, by, period)).fit(variance, dispersion)
+        return Answer(self.question, fit, fit.test(terms))
 
 
 def named_models() -> pd.DataFrame:
@@ -113,6 +109,12 @@ def named_model(name: str | PathLike[str]) -> NamedModel:
     if not isinstance(name, str | PathLike) or not (Path(name).suffix or Path(name).is_file()):
         raise OptionError(f'There is no model named "{name}".{suggest(name, entries)}')
     return _read(Path(name).stem, Path(name), str(name))
+
+
+def _about(group: str | None, text: str) -> str:
+    """A formula with the user's column in place of the word `group`, outside quotation marks."""
+    words = rf""""[^"]*"|'[^']*'|\b{_GROUP}\b"""
+    return re.sub(words, lambda m: spelt(group) if group and m[0] == _GROUP else m[0], text)
 
 
 def _entries() -> dict[str, Any]:

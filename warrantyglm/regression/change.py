@@ -6,7 +6,6 @@ largest is referred to its own distribution, simulated from their joint covarian
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,7 +15,7 @@ from scipy import special
 
 from warrantyglm.display import COLOURS, Description, Result, axes, date_axis, plain
 from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray, divide, sum_by
-from warrantyglm.numerics.expression import Column
+from warrantyglm.numerics.expression import spelt
 from warrantyglm.regression.covariance import Noise
 from warrantyglm.regression.matrix import summer
 from warrantyglm.regression.solver import Solution, solve
@@ -99,7 +98,6 @@ def search(
     table: ClaimTable,
     order: pd.Series,
     baseline: str,
-    context: Mapping[str, Any],
     noise: Noise,
     level: float,
     seed: int,
@@ -112,8 +110,7 @@ def search(
         segment = np.searchsorted(sorted(known), np.arange(len(dates)), side="right")
         cohorts = table.cohorts.assign(**{_SEGMENT: np.append(segment, -1)[step]})
         split = replace(table, cohorts=cohorts, by=(*table.by, _SEGMENT))
-        names = {**context, "segment": Column(_SEGMENT)}
-        return *solve(glm(f"{baseline} + C(segment)", split, context=names).model), segment
+        return *solve(glm(f"{baseline} + C({spelt(_SEGMENT)})", split).model), segment
 
     def scanned(known: list[int], around: int | None = None) -> _Scan | None:
         solution, sums, segment = fitted(known)
@@ -169,7 +166,7 @@ def _steps(order: pd.Series) -> tuple[IntArray, pd.Index]:
 
 def _segment_rates(solution: Solution) -> dict[int, float]:
     model = solution.model
-    term = next(term for term in model.design.parts if term.name == "C(segment)")
+    term = next(term for term in model.design.parts if term.variables == [_SEGMENT])
     (factor,), columns = term.factors, model.design.terms[term.name]
     levels = factor.levels or ()
     rates = np.exp(solution.beta[columns] @ term.dense([np.arange(len(levels))], len(levels)))

@@ -14,7 +14,7 @@ from warrantyglm.data.dataset import MISSING, By, WarrantyData, column_names
 from warrantyglm.display import Description, Result, format_number
 from warrantyglm.errors import DataError, ModelError, OptionError, check_probability, quietly
 from warrantyglm.numerics.arrays import FloatArray, divide, sum_by, whole_if_possible
-from warrantyglm.numerics.expression import Column
+from warrantyglm.numerics.expression import spelt
 from warrantyglm.numerics.inference import HypothesisTest, critical_value
 from warrantyglm.numerics.terms import Term
 from warrantyglm.regression.change import ChangeSearch, search
@@ -86,12 +86,9 @@ def compare_periods(
     table = table_by(data, [by, *others], period)
     if by not in table.cohorts or table.cohorts[by].nunique() < 2:
         raise ModelError(f'The units have fewer than two values of "{by}" to compare.')
-    context = {f"covariate_{k}": Column(name) for k, name in enumerate(others, 1)}
-    baseline = " + ".join(["claims ~ C(age)", *context])
-    name = "production_period" if by == "production_period" else "group"
-    model = glm(f"{baseline} + C({name})", table, context={**context, name: Column(by)})
-    fit = model.fit(variance, dispersion)
-    (term,) = find_terms(fit.solution.model.design, f"C({name})")
+    baseline = " + ".join(["claims ~ C(age)", *map(spelt, others)])
+    fit = glm(f"{baseline} + C({spelt(by)})", table).fit(variance, dispersion)
+    (term,) = find_terms(fit.solution.model.design, by)
     nested = Nested.dropping(fit, [term], f"every {by} has the same claim rate")
     overall, covariance = nested.test(None), fit.covariance
     # The search compares groups of a few days, too small for a sandwich.
@@ -102,7 +99,7 @@ def compare_periods(
     if by == "sale":
         frame[by] = table.timeline.labels(frame[by])
     ordered = _in_order(table, by, others)
-    change = None if ordered is None else search(*ordered, baseline, context, noise, level, seed)
+    change = None if ordered is None else search(*ordered, baseline, noise, level, seed)
     about = _describe(fit, overall, frame, change, others, covariance.noise, level)
     return PeriodComparison(overall, change, fit, frame, about)
 
