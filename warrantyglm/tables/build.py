@@ -1,5 +1,6 @@
 """`tabulate`: from audited data to a `ClaimTable`."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Literal, Protocol
 
@@ -69,7 +70,7 @@ def tabulate(
         cohorts, exposure, events, tuple(names), types, used, data.warranty, data, notes, rebuild
     )
     _check_claims_are_exposed(table)
-    return table
+    return replace(table, as_of_text=data.as_of_text)
 
 
 def _fleet(

@@ -75,6 +75,7 @@ class ClaimTable(Result):
     data: WarrantyData | None = None
     notes: tuple[str, ...] = ()
     _rebuild: Callable[..., "ClaimTable"] | None = None
+    as_of_text: str = ""  # empty for a ready triangle
 
     @classmethod
     def from_counts(
@@ -235,7 +236,7 @@ class ClaimTable(Result):
         delay = "not allowed for" if self.delay is None else self.delay.origin
         facts = {
             "age": self.timeline.name,
-            **({"as of": self.data.as_of_text} if self.data is not None else {}),
+            **({"as of": self.as_of_text} if self.as_of_text else {}),
             "reporting delay": delay,
             "sale periods": " to ".join(
                 self.timeline.labels(self.cohorts["sale"].agg(["min", "max"]))
