@@ -208,3 +208,19 @@ def test_dates_that_are_plain_numbers():
     when = (sold[unit] + rng.uniform(0, 12, len(unit))).round(2)
     data = wg.load(sales, pd.DataFrame({"unit_id": unit, "claim_date": when}), as_of=12.5)
     assert wg.monitor(wg.tabulate(data)).alarms["start"].tolist() == [3]
+
+
+@pytest.mark.parametrize("months", [1, 2, 6, 12])
+def test_no_age_lies_past_the_end_of_cover(months):
+    """Twelve months from March 2023 are 366 days, one more than twelve months of mean length."""
+    fleet = wg.simulate_fleet(500, rate=3, warranty=wg.Warranty(months=months))
+    periods = wg.monitor(wg.tabulate(fleet.load("2025-01-31"))).periods
+    assert periods["to_age"].max() == months - 1
+    assert periods.query("kind == 'sale'")["claims"].sum() == len(fleet.claims)
+
+
+def test_months_of_no_known_year_are_not_given_one():
+    months = {"Jul": [3, None, None], "Aug": [3, 2, None], "Sep": [5, 4, 4]}
+    chart = pd.DataFrame({"Month": ["Jun", "Jul", "Aug"], "Shipped": 100, **months})
+    periods = wg.monitor(wg.tabulate(wg.read_nevada(chart))).periods
+    assert periods["start"].tolist()[:3] == ["June", "July", "August"]

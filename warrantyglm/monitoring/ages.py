@@ -14,6 +14,7 @@ from warrantyglm.tables.table import ClaimTable
 # cohort has seen only the first days of its first month, so the classes are narrow there.
 _AFTER_SALE = np.array([1, 2, 4, 7, 11, 16, 23, 45, 75]) / 30
 _BEFORE_EXPIRY = np.array([3, 7, 15]) / 30
+_UNEVEN_DAYS = 3  # the most by which a run of calendar months exceeds its mean length
 _BANDS = np.array([0, 1, *(3 * 2 ** np.arange(20))])
 
 
@@ -33,11 +34,14 @@ class Ages:
         profiles, length = table.exposure.profiles, periods.length
         oldest = int((np.minimum(profiles.covered, table.timeline.as_of) - profiles.sale).max())
         whole = np.floor(np.arange(oldest / length + 2) * length + 0.5)
-        cuts = [whole, np.round(_AFTER_SALE * length)]
+        cuts = [np.round(_AFTER_SALE * length)]
         if profiles.covered.max() < NEVER:
             cover = (profiles.covered - profiles.sale).max() + 1
             cuts.append(cover - np.round(_BEFORE_EXPIRY * length))
-        starts = np.unique(np.concatenate(cuts).clip(0)).astype(np.int64)
+            if periods.months:
+                # These are months of mean length. A leap day of cover begins no thirteenth.
+                whole = whole[whole < max(cover - _UNEVEN_DAYS, 1)]
+        starts = np.unique(np.concatenate([whole, *cuts]).clip(0)).astype(np.int64)
         starts = starts[starts <= oldest]
         return cls(np.searchsorted(whole, starts, side="right") - 1, np.append(starts, oldest + 1))
 

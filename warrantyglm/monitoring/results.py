@@ -129,6 +129,8 @@ def _rows(grid: Grid, *, overall: bool) -> pd.DataFrame:
             "start": starts.append(calendar).append(calendar[: int(overall)]),
         }
     )
+    if periods.axis.yearless:
+        rows["start"] = rows["period"]
     if grid.cohort != "sale":
         rows[_free(grid.cohort)] = values.reindex(rows.index)
     return rows
