@@ -208,3 +208,10 @@ def test_missing_costs_and_lengths_are_explained(counts, triangle):
     frame = counts().assign(cost=lambda rows: np.where(rows["age"] == 3, -1, 50) * rows["claims"])
     with pytest.raises(wg.ModelError, match=r"C\(age\)\[T.3\]"):
         wg.severity(triangle(frame, cost="cost"), "cost ~ C(age)")
+
+
+def test_a_movement_between_different_fleets_warns(fleet, table):
+    other = wg.load(fleet.sales[::2], fleet.claims, as_of="2024-01-31", warranty=fleet.warranty)
+    opening, closing = (wg.reserve(wg.claim_rates(t), 1) for t in (wg.tabulate(other), table))
+    with pytest.warns(wg.DataWarning, match="of one fleet"):
+        assert "of one fleet" in repr(wg.reserve_movement(opening, closing))

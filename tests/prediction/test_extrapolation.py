@@ -169,3 +169,30 @@ def test_unlimited_cover_is_pointed_out():
     rates = wg.claim_rates(wg.tabulate(wg.load(fleet.sales, fleet.claims, as_of="2023-08-31")))
     assert "stops at age 7" in wg.forecast(rates).notes[-1]
     assert "runs on at every age" in wg.forecast(rates, 12).notes[-1]
+
+
+def test_a_reserve_needs_an_end_of_cover():
+    fleet = wg.simulate_fleet(300, rate=1)
+    rates = wg.claim_rates(wg.tabulate(wg.load(fleet.sales, fleet.claims, as_of="2023-08-31")))
+    with pytest.raises(wg.OptionError, match="a reserve has no total"):
+        wg.reserve(rates, 10)
+    for options in ({"cover": 7}, {"cover": 20}, {"horizon": 18}):
+        reserve = wg.reserve(rates, 10, **options)
+        in_a_year = reserve.cumulative["expected"].iloc[:12].iloc[-1]
+        assert reserve.within_year["expected"] == pytest.approx(in_a_year)
+
+
+def test_cover_shortens_a_warranty_but_cannot_lengthen_it(table):
+    rates = wg.claim_rates(table)
+    whole, named = wg.forecast(rates), wg.forecast(rates, cover=24)
+    assert named.total.tolist() == pytest.approx(whole.total.tolist())
+    assert whole.describe().facts["cover"] == "24 months"
+    assert named.describe().facts["cover"] == "to the end of age 24"
+    with pytest.raises(wg.OptionError, match="cannot lengthen the warranty of 24 months"):
+        wg.forecast(rates, cover=36)
+
+
+def test_long_periods_are_pointed_out(table):
+    for period, expected in (("month", False), ("year", True)):
+        forecast = wg.forecast(wg.claim_rates(table.retabulate(period=period, by=[])))
+        assert (f"constant within each {period}" in repr(forecast)) == expected

@@ -322,6 +322,7 @@ def test_it_prints_pickles_and_plots(table, ax):
         ({"horizon": 10**9}, "too long"),
         ({"level": 95}, "between 0 and 1"),
         ({"seed": -1}, "seed"),
+        ({"cover": True}, "above zero"),
         ({"future_sales": 500}, "must list"),
         ({"future_sales": [5, -1]}, "none negative"),
         ({"future_sales": ["many"]}, "must list"),
@@ -346,3 +347,13 @@ def test_what_is_not_a_fit_is_explained(table):
         wg.forecast(wg.glm("claims ~ age", table))
     with pytest.raises(wg.ModelError, match="cannot be told apart"):
         wg.forecast(wg.glm("claims ~ C(age) + C(sale) + C(calendar)", table).fit())
+
+
+def test_part_periods_are_drawn_at_the_pace_of_whole_ones(ax):
+    data = wg.simulate_fleet(400, production_days=60, rate=1).load("2023-06-25")
+    forecast = wg.forecast(wg.glm("claims ~ 1", wg.tabulate(data)).fit(), 2, [0, 1e-9])
+    a_day = forecast.total["expected"] / 61
+    solid, dotted = forecast.plot(ax).lines
+    assert solid.get_ydata() == pytest.approx(a_day * np.array([31, 31]))
+    assert dotted.get_ydata() == pytest.approx(a_day * np.repeat([30, 31, 31], 2))
+    assert "the last 17% of 2023-06" in forecast.notes[-1]

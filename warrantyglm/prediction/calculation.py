@@ -60,7 +60,8 @@ class Request:
             object.__setattr__(self, name, int(value))
         for name in ("cover", "period"):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):
+            number = isinstance(value, Real) and not isinstance(value, bool)
+            if value is not None and not (number and 0 < value < np.inf):
                 raise OptionError(f"{name}={value!r} must be a number above zero.")
         check_option("calendar", self.calendar, CalendarRule)
 
@@ -107,11 +108,17 @@ class Calculation:
         extension = extend(model, future, request.tail, request.tail_from, request.calendar)
         variation, inherited = Variation.of(model), table.describe().facts
         facts = {k: inherited[k] for k in ("age", "reporting delay") if k in inherited}
+        if request.cover is not None:
+            facts["cover"] = f"to the end of age {int(request.cover)}"
+        elif table.warranty is not None:
+            facts["cover"] = str(table.warranty)
         notes = [*model.notes, *future.notes, *extension.notes]
         if not model.observed.counts.any():
             notes.append("No claim has been seen, so only the upper limits say anything.")
         if not len(future.exposure):
-            notes.append("No unit is still under cover, so nothing is left to forecast.")
+            notes.append(
+                "No unit is still in service and under cover, so nothing is left to forecast."
+            )
         cells, sales = future.frame(table)
         layout = Layout(
             cells=cells,

@@ -16,6 +16,7 @@ from warrantyglm.tables.keys import distinct_rows
 from warrantyglm.tables.table import ClaimTable
 
 RECENT_SHARE = 0.25  # future sales resemble this last part of the units sold
+_LONG_PERIOD = 0.2  # years
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,11 @@ class Future:
                     (like[kind], p.age[each], p.period[each], window.calendar[when], own, size)
                 )
             units = np.append(units, np.outer(planned, share))
+            if (share_left := window.shares[0]) < 1:
+                notes += (
+                    f"The first of future_sales is for the last {share_left:.0%} of "
+                    f"{window.dates.index[0]}, the period that as_of falls in.",
+                )
         if planned.sum() < future_sales.sum():
             notes += ("Future sales after the horizon are left out.",)
         cohort, age, period, sale, own, size = (
@@ -84,6 +90,7 @@ class Future:
         cells = Cells(cohort, np.resize(np.arange(model.n_types), len(age)), age, sale + age)
         part = np.where(own >= len(table.cohorts), 2, period > 0)
         notes += _attrition(table.exposure.profiles, line.as_of)
+        notes += _coarse(window)
         notes += _of_triangle(table.exposure, planned)
         return cls(
             window, cells, size, period, sale, part, own, units, pieces, model.n_types, notes
@@ -153,17 +160,34 @@ def _last_age(
 ) -> tuple[int | None, tuple[str, ...]]:
     """The number of ages to forecast where the warranty does not settle it, with any note."""
     if cover is not None:
+        sale = table.exposure.profiles.sale
+        if (covered := _covered(table, sale)).max() < NEVER:
+            last = table.timeline.age(sale, covered).max()
+            if cover >= last + 2:
+                raise OptionError(
+                    f"cover={cover:g} cannot lengthen the warranty of {table.warranty}, which ends "
+                    f"at age {last} ({table.timeline.name}). Leave it out."
+                )
         return int(cover) + 1, ()
     ages = table.exposure.n_ages
     if table.exposure.given is not None or not endless:
         return ages if endless else None, ()
+    what = "runs on at every age" if horizon else f"stops at age {ages - 1}, the oldest observed"
+    return None if horizon else ages, (_no_end(table, f"the forecast {what}"),)
+
+
+def check_cover_ends(table: ClaimTable) -> None:
+    """Refuse a reserve that could only stop at whatever age the data happen to have reached."""
+    profiles = table.exposure.profiles
+    if table.exposure.given is None and np.minimum(profiles.covered, profiles.end).max() == NEVER:
+        raise OptionError(_no_end(table, "a reserve has no total"))
+
+
+def _no_end(table: ClaimTable, outcome: str) -> str:
     why, fix = "Cover has no age limit", "Load the data with warranty=, or give"
     if table.warranty is not None and table.warranty.renewing:
         why, fix = "Renewing cover has no fixed end", "Give"
-    what = "runs on at every age" if horizon else f"stops at age {ages - 1}, the oldest observed"
-    return None if horizon else ages, (
-        f"{why}, so the forecast {what}. {fix} the last age as cover=.",
-    )
+    return f"{why}, so {outcome}. {fix} the last age as cover=."
 
 
 def _ahead(seen: Exposure, sales: IntArray, window: Window, n_ages: int) -> Iterator[Piece]:
@@ -226,6 +250,16 @@ def _attrition(profiles: Profiles, as_of: int) -> tuple[str, ...]:
     return (
         f"{share:.0%} of the units left service while covered. The forecast keeps all the rest in "
         "service, so it is too high if more leave.",
+    )
+
+
+def _coarse(window: Window) -> tuple[str, ...]:
+    periods = window.line.periods
+    if periods.length == periods.axis.resolution or (window.period_years or 0) < _LONG_PERIOD:
+        return ()
+    return (
+        f"The rate is taken as constant within each {periods.name} of age, so the forecast is too "
+        'high if early failures are common. Compare with period="month".',
     )
 
 

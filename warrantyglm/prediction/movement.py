@@ -6,8 +6,10 @@ from typing import Any
 import pandas as pd
 
 from warrantyglm.display import Description, Result
-from warrantyglm.errors import OptionError
+from warrantyglm.errors import DataWarning, OptionError, warn
 from warrantyglm.prediction.reserving import Ledger, Reserve
+
+_RESTATED = 0.01  # a larger change in the units already sold earns a warning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -15,7 +17,7 @@ class Movement(Result):
     """Made by `reserve_movement`. `amounts` adds up from `opening` to `closing`."""
 
     amounts: pd.Series
-    _dates: tuple[str, str]
+    _about: Description
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each `line`, with its `amount`."""
@@ -23,7 +25,7 @@ class Movement(Result):
 
     def describe(self) -> Description:
         """The two dates."""
-        return Description("Movement of the reserve", {"from": " to ".join(self._dates)})
+        return self._about
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the lines as a waterfall."""
@@ -50,7 +52,8 @@ def reserve_movement(opening: Reserve, closing: Reserve) -> Movement:
     is_new = after.by_sale.index > before.line.as_of
     first, last = opening.total["expected"], closing.total["expected"]
     paid = after.by_sale["paid"].sum() - before.by_sale["paid"].sum()
-    lines = {"opening": first, "paid": -paid, "new sales": after.by_sale[is_new].to_numpy().sum()}
+    new = after.by_sale.loc[is_new, ["paid", "reserve"]].to_numpy().sum()
+    lines = {"opening": first, "paid": -paid, "new sales": new}
     if before.discount and before.period_years:
         growth = (1 + before.discount) ** (
             (end - start) / before.line.periods.length * before.period_years
@@ -59,9 +62,18 @@ def reserve_movement(opening: Reserve, closing: Reserve) -> Movement:
         on_old = paid - after.by_sale.loc[is_new, "paid"].sum()
         lines["unwinding of discount"] = first * (growth - 1) - on_old * (growth**0.5 - 1)
     lines |= {"change of estimate": last - sum(lines.values()), "closing": last}
-    return Movement(
-        pd.Series(lines, name="amount").rename_axis("line"), (before.as_of, after.as_of)
-    )
+    then, now = before.by_sale["units"].sum(), after.by_sale.loc[~is_new, "units"].sum()
+    notes = []
+    if abs(now - then) > _RESTATED * then:
+        message = (
+            f"The opening reserve has {then:,.0f} units sold by {before.as_of}, and the closing "
+            f"one {now:,.0f}. The change of estimate includes the difference; check that both are "
+            "of one fleet."
+        )
+        notes.append(warn(message, DataWarning))
+    dates = {"from": f"{before.as_of} to {after.as_of}"}
+    about = Description("Movement of the reserve", dates, tuple(notes))
+    return Movement(pd.Series(lines, name="amount").rename_axis("line"), about)
 
 
 def _ledger(reserve: Any) -> Ledger:

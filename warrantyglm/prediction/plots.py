@@ -14,52 +14,68 @@ from warrantyglm.prediction.results import as_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from warrantyglm.numerics.arrays import FloatArray
+
 
 def plot_forecast(
-    frame: pd.DataFrame, measure: str, level: float, cumulative: bool, ax: Axes | None
+    frame: pd.DataFrame,
+    shares: FloatArray,
+    measure: str,
+    level: float,
+    cumulative: bool,
+    ax: Axes | None,
 ) -> Axes:
     """Steps by period, or a rising line; unreported claims stand at the start."""
     label = f"Cumulative {measure}" if cumulative else f"{measure.capitalize()} a period"
     ax = axes(ax, xlabel="When the claims occur", ylabel=label)
     is_late = (frame["period"].astype(str) == UNREPORTED).to_numpy()
-    late, rows = frame[is_late], frame[~is_late]
     names = ["expected", "lower", "upper"]
     if cumulative:
         names = ["cumulative", "cumulative_lower", "cumulative_upper"]
-    band: dict[str, Any] = {
-        "color": COLOURS[0],
-        "alpha": 0.18,
-        "linewidth": 0,
-        "label": f"{100 * level:g}% interval",
-    }
-    edges: np.ndarray = np.zeros(1)
-    if len(rows):
-        edges = np.append(rows["start"].to_numpy(), rows["end"].to_numpy()[-1:])
-        if edges.dtype.kind == "O":  # months of no known year
-            edges, shown = np.arange(len(edges)), slice(None, None, len(rows) // 8 + 1)
-            ax.set_xticks((edges[:-1] + 0.5)[shown], rows["end"][shown], rotation=30, ha="right")
-        elif edges.dtype.kind != "M" and edges[-1] == edges[-2]:
-            edges = np.append(edges[0] - 1, rows["end"])  # whole numbers name a period by its end
-        mean, lower, upper = rows[names].to_numpy().T
-        if cumulative:
-            start = late[names].sum().to_numpy()
-            mean, lower, upper = np.column_stack([start, [mean, lower, upper]])
-            ax.plot(edges, mean, color=COLOURS[0], label="expected")
-            ax.fill_between(edges, lower, upper, **band)
-        else:
-            mean, lower, upper = (np.append(part, part[-1]) for part in (mean, lower, upper))
-            ax.step(edges, mean, where="post", color=COLOURS[0], label="expected")
-            ax.fill_between(edges, lower, upper, step="post", **band)
-    for mean, lower, upper in late[names].to_numpy():
+    late, values = (frame.loc[rows, names].to_numpy(float) for rows in (is_late, ~is_late))
+    edges = _time_axis(ax, frame[~is_late])
+    band: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.18, "linewidth": 0}
+    band["label"] = f"{100 * level:g}% interval"
+    for mean, lower, upper in late:
         reach = [[mean - lower], [upper - mean]]
         ax.errorbar(edges[:1], [mean], reach, fmt="o", color=COLOURS[1], label="not yet reported")
-    if edges.dtype.kind == "M":
-        date_axis(ax)
+    if len(values) and cumulative:
+        mean, lower, upper = np.vstack([late.sum(axis=0), values]).T
+        ax.plot(edges, mean, color=COLOURS[0], label="expected")
+        ax.fill_between(edges, lower, upper, **band)
+    elif len(values):
+        whole = shares > 1 - 1e-9
+        mean, lower, upper = np.repeat(values.T / shares, 2, axis=1)
+        x = np.repeat(edges, 2)[1:-1]
+        if whole.any():
+            ax.plot(x[whole.repeat(2)], mean[whole.repeat(2)], color=COLOURS[0], label="expected")
+        if not whole.all():
+            ax.plot(x, mean, ":", color=COLOURS[0], label="part period, scaled to a whole one")
+        ax.fill_between(x, lower, upper, **band)
+        # Scaled up, the limits of a day or two would flatten all the rest.
+        top = max(upper[(shares >= min(0.1, shares.max())).repeat(2)].max(), *mean, *late[:, 2])
+        ax.set_ylim(top=1.05 * top if top > 0 else None)
     ax.set_ylim(bottom=min(0, frame[names[1]].min() if len(frame) else 0))
     ax.yaxis.set_major_formatter(lambda value, _: format_number(value))
     if len(frame):
         ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+def _time_axis(ax: Axes, rows: pd.DataFrame) -> np.ndarray:
+    """Label the axis; return where each period begins on it, and where the last ends."""
+    if not len(rows):
+        return np.zeros(1)
+    edges = np.append(rows["start"].to_numpy(), rows["end"].to_numpy()[-1:])
+    if edges.dtype.kind == "O":  # months of no known year
+        edges, shown = np.arange(len(edges)), slice(None, None, len(rows) // 8 + 1)
+        ax.set_xticks((edges[:-1] + 0.5)[shown], rows["end"][shown], rotation=30, ha="right")
+    elif edges.dtype.kind == "M":
+        edges[-1] += np.timedelta64(1, "D")
+        date_axis(ax)
+    elif edges[-1] == edges[-2]:
+        edges = np.append(edges[0] - 1, rows["end"])  # whole numbers name a period by its end
+    return edges
 
 
 def plot_severity(by_age: pd.DataFrame, clock: str, ax: Axes | None) -> Axes:

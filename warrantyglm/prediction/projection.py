@@ -23,7 +23,9 @@ class Layout:
     """
 
     cells: pd.DataFrame
-    periods: pd.DataFrame  # a row for period 1, 2, ...: its label as the index, `start` and `end`
+    # A row for period 1, 2, ...: its label as the index, `start`, `end` and, where some periods
+    # are only partly inside the forecast, the `share` of each that is.
+    periods: pd.DataFrame
     sales: pd.Index | None = None  # every row of `by_sale`, where some have no cells
     groups: pd.DataFrame | None = None  # each cell's values of the columns of `by_group`
     facts: Mapping[str, str] = field(default_factory=dict)  # the model, the clock, the variance

@@ -16,6 +16,7 @@ from warrantyglm.prediction.calculation import Calculation, Request, simulate
 from warrantyglm.prediction.costs import Severity, check_rate
 from warrantyglm.prediction.extension import CalendarRule
 from warrantyglm.prediction.fits import read_fit
+from warrantyglm.prediction.future import check_cover_ends
 from warrantyglm.prediction.limits import CostScatter
 from warrantyglm.prediction.models import CurveModel, RateModel
 from warrantyglm.prediction.moments import Prices
@@ -38,7 +39,7 @@ class Ledger:
 
     line: Timeline
     as_of: str
-    by_sale: pd.DataFrame  # `paid` and `reserve` by the tick of sale
+    by_sale: pd.DataFrame  # `units`, `paid` and `reserve` by the tick of sale
     discount: float
     period_years: float | None
 
@@ -93,17 +94,22 @@ def reserve(
 ) -> Reserve:
     """The cost of the claims not yet in the data, to the end of cover: frequency times severity.
 
-    `fit` gives the frequency, with the options of `forecast`. `severity` is a formula for
-    `wg.severity`, its result, or a fixed cost. By default it is the mean cost of each claim type,
-    and with `cost_rates` that of each age. `inflation` and `discount` are rates a year; a claim is
-    paid when it occurs, and an unreported one at once. `periods_per_year` is needed for them, and
-    for `within_year`, when the data do not say how long a period is.
+    `fit` gives the frequency, with the options of `forecast`. Where cover has no end, give `cover`
+    or a `horizon`. `severity` is a formula for `wg.severity`, its result, or a fixed cost. By
+    default it is the mean cost of each claim type that `fit` keeps apart, and with `cost_rates`
+    that of each age.
+
+    `inflation` and `discount` are rates a year; a claim is paid when it occurs, and an unreported
+    one at once. `periods_per_year` is needed for them, and for `within_year`, when the data do not
+    say how long a period is.
     """
     check_probability("level", level)
     request = Request(
         horizon, np.zeros(0), seed, by, tail, tail_from, calendar, cover, survivors, period
     )
     model = read_fit(fit, request)
+    if isinstance(model, RateModel) and horizon is None and cover is None:
+        check_cover_ends(model.table)
     book = _Book.of(model, request)
     years = _period_years(book.layout, periods_per_year)
     for name, rate in (("inflation", inflation), ("discount", discount)):
@@ -191,6 +197,7 @@ class _Book:
         if events.cost is None:
             return None
         columns = {
+            "units": profiles.units,
             "paid": sum_by(events.profile, np.nan_to_num(events.cost), len(profiles)),
             "reserve": self.source.future.by_profile(values),
         }

@@ -143,10 +143,15 @@ class Forecast(Result):
         return Description(f"Forecast of {self.measure}", facts, sheet.notes)
 
     def plot(self, ax: Any = None, *, cumulative: bool = False) -> Any:
-        """Draw each period, or the running total, with its limits."""
+        """Draw each period, or the running total, with its limits.
+
+        A part period is drawn dotted, at the pace of a whole one.
+        """
         from warrantyglm.prediction.plots import plot_forecast
 
-        return plot_forecast(self.to_frame(), self.measure, self.level, cumulative, ax)
+        periods = self._sheet.periods
+        shares = np.broadcast_to(periods.get("share", 1.0), len(periods))
+        return plot_forecast(self.to_frame(), shares, self.measure, self.level, cumulative, ax)
 
     def _in_words(self, row: pd.Series) -> str:
         expected, lower, upper = map(format_number, row[["expected", "lower", "upper"]])

@@ -50,8 +50,8 @@ class Window:
 
     @property
     def periods(self) -> pd.DataFrame:
-        """Each period's label, `start` and `end`. Months of no known year stay as names."""
-        dates = self.dates
+        """Each period's label, `start`, `end` and `share`. Months of no known year are names."""
+        dates = self.dates.assign(share=self.shares)
         if self.line.periods.axis.yearless:
             return dates.assign(start=dates.index, end=dates.index)
         return dates
@@ -83,11 +83,21 @@ class Window:
         weights[-1] *= self.last_share
         return weights
 
+    @property
+    def shares(self) -> FloatArray:
+        """The part of each period that lies inside."""
+        whole = self.line.start(self.calendar + 1) - self.line.start(self.calendar)
+        return np.diff(self._exact_edges()) / whole
+
     def middles(self) -> FloatArray:
         """The time from `as_of` to the middle of each period, in periods."""
+        edges = self._exact_edges()
+        return ((edges[:-1] + edges[1:]) / 2 - edges[0]) / self.line.periods.length
+
+    def _exact_edges(self) -> FloatArray:
         edges = self.edges.astype(float)
         edges[0], edges[-1] = self.line.as_of + self.line.last_share, self.last + self.last_share
-        return ((edges[:-1] + edges[1:]) / 2 - edges[0]) / self.line.periods.length
+        return edges
 
 
 def labels(line: Timeline, indices: ArrayLike) -> pd.Index:
