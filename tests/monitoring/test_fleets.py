@@ -1,6 +1,7 @@
 """`monitor` on simulated sales and claims, and its false alarms over repeated looks."""
 
 import importlib.util
+import pickle
 from dataclasses import replace
 from pathlib import Path
 
@@ -224,3 +225,17 @@ def test_months_of_no_known_year_are_not_given_one():
     chart = pd.DataFrame({"Month": ["Jun", "Jul", "Aug"], "Shipped": 100, **months})
     periods = wg.monitor(wg.tabulate(wg.read_nevada(chart))).periods
     assert periods["start"].tolist()[:3] == ["June", "July", "August"]
+
+
+def test_rates_that_are_not_claims_a_period_are_no_baseline(data):
+    table = wg.tabulate(data)
+    for rates in (wg.claim_rates(table, bins=3), wg.cost_rates(table)):
+        with pytest.raises(wg.OptionError, match="not claims per unit per period"):
+            wg.monitor(table, baseline=rates.to_frame())
+
+
+def test_numpy_options_and_a_stored_table(data):
+    table = pickle.loads(pickle.dumps(wg.tabulate(data)))
+    facts = wg.monitor(table, alpha=np.float32(0.25), looks=np.int64(3)).describe().facts
+    assert facts["chance of any false alarm"].startswith("at most 0.25 in 3 looks")
+    assert facts["as of"] == "2024-02-10"

@@ -49,6 +49,8 @@ def test_a_model_that_fails_is_reported(counts, triangle):
 def test_bad_options_are_explained(table):
     with pytest.raises(wg.OptionError, match="beyond the data"):
         wg.backtest(table, as_of="2024-05-31", horizon=3)
+    with pytest.raises(wg.OptionError, match="lists no days"):
+        wg.backtest(table, as_of=[])
     with pytest.raises(wg.OptionError, match="too few"):
         wg.backtest(table, horizon=20)
     with pytest.raises(wg.ModelError, match="no column"):

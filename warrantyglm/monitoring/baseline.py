@@ -109,6 +109,11 @@ def _known_rates(frame: pd.DataFrame, grid: Grid) -> Reference:
                 f"The baseline has the {name} {frame[name].iloc[bad.argmax()]}. Rates are numbers "
                 "and ages whole numbers, zero or more."
             )
+    if "cumulative" in frame and ("cost" in frame or (np.diff(np.unique(age)) > 1).any()):
+        raise OptionError(
+            "The baseline's rates are costs, or are for bins of age, so they are not claims per "
+            "unit per period. Give the result of claim_rates itself, not its frame."
+        )
     by = [name for name in grid.by if name in frame]
     if frame.duplicated([*by, "age"]).any():
         raise OptionError(

@@ -194,7 +194,7 @@ def _facts(findings: Findings, alpha: float, looks: int) -> dict[str, str]:
         variance += f", dispersion {format_number(round(np.median(noise.within[:, 0]), 2))}"
         variance += " (median)" * (grid.n_series > 1)
     return {
-        **({"as of": table.data.as_of_text} if table.data is not None else {}),
+        **({"as of": table.as_of_text} if table.as_of_text else {}),
         "watched": f"each {cohorts} and calendar {unit}{groups}",
         "against": final.baseline.name if final.baseline else "the others, at the same ages",
         "age": age,

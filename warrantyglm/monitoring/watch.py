@@ -50,6 +50,7 @@ def monitor(
     check_probability("alpha", alpha)
     if isinstance(looks, bool) or not isinstance(looks, Integral) or looks < 1:
         raise OptionError(f"looks={looks!r} must be a whole number of runs, 1 or more.")
+    alpha, looks = float(alpha), int(looks)
     if variance is None:
         variance = "robust" if table.has_unit_ids else "mixed"
     # The choice of cohort= decides how many cohorts there are, so only the name is checked here.

@@ -114,6 +114,8 @@ def backtest(
         forecast, level=level, seed=seed, tail=tail, tail_from=tail_from, calendar=calendar
     )
     days = _origins(table, request.horizon) if as_of is None else as_of
+    if not np.size(days):
+        raise OptionError("as_of lists no days. Leave it out to have them chosen.")
     rows, notes = [], []
     failures: dict[str, list[str]] = {}
     for day in tqdm(
@@ -148,9 +150,10 @@ def backtest(
     frame["error"], frame["covered"] = frame["expected"] - frame["actual"], miss == 0
     frame["score"] = frame["upper"] - frame["lower"] + 2 / (1 - level) * miss
     first, last = map(as_text, frame["as_of"].iloc[[0, -1]])
+    count = frame["as_of"].nunique()
     facts = {
         "horizon": f"{request.horizon} {line.periods.name}{'s' * (request.horizon > 1)}",
-        "as of": f"{frame['as_of'].nunique()} days from {first} to {last}",
+        "as of": f"{count} days from {first} to {last}" if count > 1 else first,
         "level": f"{100 * level:g}%",
     }
     about = Description(f"Back-test of {measure}", facts, tuple(dict.fromkeys(notes)))

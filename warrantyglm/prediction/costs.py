@@ -73,6 +73,8 @@ class Severity(Result):
 
     def predict(self, frame: pd.DataFrame) -> pd.Series:
         """The mean cost of a claim for each row."""
+        if not isinstance(frame, pd.DataFrame):
+            raise OptionError(f"predict needs a DataFrame, not a {type(frame).__name__}.")
         return pd.Series(np.exp(self._design.matrix(frame) @ self.params), frame.index, name="cost")
 
     def test(self, term: str) -> HypothesisTest:

@@ -202,7 +202,7 @@ class _Book:
             "reserve": self.source.future.by_profile(values),
         }
         axis = line.periods.axis
-        as_of = table.data.as_of_text if table.data else axis.format(line.as_of / axis.resolution)
+        as_of = table.as_of_text or axis.format(line.as_of / axis.resolution)
         return Ledger(
             line, as_of, pd.DataFrame(columns).groupby(profiles.sale).sum(), discount, years
         )
