@@ -71,6 +71,24 @@ def test_limits_cover_the_truth():
     assert np.mean(covered) >= 0.9
 
 
+def test_section_4_1_with_sales_on_any_day_comes_near_table_5():
+    def worn(age):
+        return (age / 75) ** 1.2
+
+    sold = np.arange(0.005, 60, 0.01)
+    units = 100 * stats.lognorm(np.sqrt(0.06), scale=np.exp(2.05)).pdf(sold)
+    age = np.arange(61)[:, None] - sold
+    hazard = (0.03 / 0.15 - 1) * worn(0.15 * sold) + worn(0.15 * sold + age.clip(0))
+    returns = np.diff((-np.expm1(-hazard) * (age > 0)) @ units)
+    sales = units.reshape(60, -1).sum(axis=1)
+    found = sd.compare_returns(sales=sales, returns=returns, periods=24, horizons=(12, 24, 36))
+    frame = found.to_frame()
+    printed = [[73.98, 1.19], [79.31, 1.12], [75.05, 1.19]]  # from the authors' random draw
+    np.testing.assert_allclose(frame[["scale", "shape"]], printed, rtol=0.02)
+    assert (frame.filter(like="mse").idxmin() == 3).all()
+    assert frame.loc[3, "aic"] > frame.loc[2, "aic"]
+
+
 def test_section_4_1_recovers_the_life_and_model_3_predicts_best():
     rng, units, life = np.random.default_rng(0), 2_000_000, stats.weibull_min(1.2, scale=75)
     month = np.ceil(rng.lognormal(2.05, np.sqrt(0.06), units))
@@ -145,6 +163,45 @@ def test_dated_series_are_lined_up_and_forecast_by_month():
     assert "2024-07" in repr(wg.forecast(fit, horizon=2))
 
 
+MONTHS = pd.period_range("2022-12", periods=30, freq="M")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        MONTHS.strftime("%Y-%m"),
+        MONTHS.strftime("%b %Y"),
+        MONTHS.strftime("%b-%y"),
+        MONTHS.year * 100 + MONTHS.month,
+        pd.period_range("2015Q4", periods=30, freq="Q").astype(str),
+        pd.date_range("2022-12-26", periods=30, freq="7D"),
+    ],
+)
+def test_series_are_lined_up_by_their_labels(labels):
+    sales, returns = [9000, 8000], np.append(0, drawn(1)[1:])
+    found = sd.fit_returns(
+        sales=pd.Series(sales, labels[:2]), returns=pd.Series(returns, labels).iloc[1:]
+    )
+    np.testing.assert_allclose(found.params, sd.fit_returns(sales=sales, returns=returns).params)
+
+
+@pytest.mark.parametrize("labels", [range(30), [f"period {n}" for n in range(30)]])
+def test_series_whose_labels_disagree_are_not_lined_up_by_position(labels):
+    sales, returns = pd.Series(SALES, labels), pd.Series(drawn(1), labels)
+    assert sd.fit_returns(sales=sales, returns=returns).periods == 30
+    with pytest.raises(wg.DataError, match="where returns has"):
+        sd.fit_returns(sales=sales, returns=returns.iloc[2:])
+
+
+def test_too_few_returns_to_fix_the_shape_say_so():
+    lists = {"sales": [1000] * 12, "returns": [0, 1, 0, 0, 1, 0, 0, 0, 2, 0, 0, 1]}
+    with pytest.warns(wg.ModelWarning, match="rising failure rate from a falling"):
+        sd.fit_returns(**lists, model=np.int64(1), cover=np.inf)
+    constant = sd.fit_returns(**lists, life="exponential")
+    assert not constant.notes
+    assert constant.params.iloc[0] == pytest.approx(78_000 / 5, rel=0.01)  # unit-periods a return
+
+
 @pytest.mark.parametrize("model", [1, 2, 3])
 def test_the_forecast_continues_the_means_with_future_sales(model):
     fit = sd.fit_returns(sales=SALES[:20], returns=by_the_equations(model)[:20], model=model)
@@ -164,7 +221,12 @@ def test_the_forecast_continues_the_means_with_future_sales(model):
         ({"cover": 3}, "Period 11 has returns"),
         ({"periods": 31}, "more than the 30"),
         ({"model": 4}, "model=4"),
-        ({"storage": [1, 2]}, "one for each"),
+        ({"storage": [1, 2], "model": 3}, "one for each"),
+        ({"storage": 2}, "no use of storage"),
+        (
+            {"returns": pd.Series([1, 2, 3], ["Feb 2022", "Jan 2022", "Mar 2022"])},
+            "Jan 2022 follows",
+        ),
         ({"returns": pd.Series([1, 2, 3, 4], [1, 2, 4, 5])}, "4 follows 2"),
     ],
 )

@@ -12,6 +12,8 @@ from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.sales_delay import checks
 
 _MOST_PERIODS = 2_000
+_FORMATS = ("ISO8601", "%b %Y", "%B %Y", "%b-%Y", "%b-%y", "%m/%Y")
+_SPACINGS = {"Y": 300, "Q": 75, "M": 20, "W": 5, "D": 0}  # the fewest days between two dates
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class Ledger:
         starts = _first("sales", sales), _first("returns", returns)
         first = next((start for start in starts if start is not None), 1)
         notes = []
+        if None in starts:
+            _check_positions(sales, returns, starts)
         if None not in starts and starts[0] != starts[1]:
             kinds = {getattr(start, "freqstr", None) for start in starts}
             if len(kinds) > 1:
@@ -61,6 +65,25 @@ class Ledger:
         return labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
 
 
+def _check_positions(sales: ArrayLike, returns: ArrayLike, starts: tuple[Any, Any]) -> None:
+    """Refuse to line up by position two Series whose labels say otherwise."""
+    if not (isinstance(sales, pd.Series) and isinstance(returns, pd.Series)):
+        return
+    # Row numbers beside periods or named labels say nothing against the positions.
+    indexes = sales.index, returns.index
+    rows = [index.dtype.kind == "i" and index.name is None for index in indexes]
+    if any(row and start is None for row, start in zip(rows, starts, strict=True)) and not all(
+        rows
+    ):
+        return
+    for own, other in zip(*indexes, strict=False):
+        if own != other:
+            raise DataError(
+                f"sales has the label {own} where returns has {other}. Index both by date or by "
+                "period number, or pass lists that start in the same period."
+            )
+
+
 def _first(name: str, values: ArrayLike) -> Any:
     """The first period of a Series, unless its index only numbers the rows."""
     if not isinstance(values, pd.Series):
@@ -70,7 +93,9 @@ def _first(name: str, values: ArrayLike) -> Any:
         index = index + 1
         if (np.diff(index) == 1).all():
             return None
-    if not isinstance(index, pd.PeriodIndex) and index.dtype.kind in "OM":
+    if index.dtype.kind == "i" and index.min() > 190_000 and index.max() < 220_000:
+        index = _periods(index.map(lambda month: f"{month // 100}-{month % 100:02}"))
+    elif not isinstance(index, pd.PeriodIndex) and index.dtype.kind in "OM":
         index = _periods(index)
     if isinstance(index, pd.PeriodIndex):
         steps = np.diff(index.asi8)
@@ -88,10 +113,16 @@ def _first(name: str, values: ArrayLike) -> Any:
 
 
 def _periods(index: pd.Index) -> pd.Index:
-    """Dates as the longest kind of period that keeps them apart. Other text stays as it is."""
-    try:
-        dates = pd.to_datetime(index, format="ISO8601").tz_localize(None)
-    except (TypeError, ValueError):
-        return index
-    kinds = (dates.to_period(code) for code in "YQMWD" if len(dates) > 1 or code == "M")
-    return next((periods for periods in kinds if periods.is_unique), dates.to_period("D"))
+    """Dates as the kind of period that their spacing shows. Other text stays as it is."""
+    if index.astype(str).str.fullmatch(r"\d{4}-?Q[1-4]").all():
+        return pd.PeriodIndex(index.astype(str), freq="Q")
+    for form in _FORMATS:
+        try:
+            dates = pd.to_datetime(index.astype(str) if form != "ISO8601" else index, format=form)
+        except (TypeError, ValueError):
+            continue
+        dates = dates.tz_localize(None)
+        gaps = np.diff(dates.unique().sort_values()) / np.timedelta64(1, "D")
+        gap = gaps.min() if len(gaps) else 30
+        return dates.to_period(next(code for code, least in _SPACINGS.items() if not gap < least))
+    return index

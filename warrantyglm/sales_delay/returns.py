@@ -206,13 +206,18 @@ def fit_returns(
     Model 3's time on the shelf for each period's sales; by default every unit was built at the
     start of period 1. `assumed_sales` labels the result as resting on sales that are not data.
     """
+    model = model.item() if isinstance(model, np.integer) else model
     check_option("model", model, Model)
+    if storage is not None and model != 3:
+        raise OptionError(f"Model {model} makes no use of storage=. Pass model=3.")
     check_option("variance", variance, TotalsVariance)
     check_probability("level", level)
     sold_at = sold_at or ("start" if model == 1 else "end")
     check_option("sold_at", sold_at, SoldAt)
     ledger = Ledger.of(sales, returns)
-    limit = np.inf if cover is None else checks.number("cover", cover)
+    limit = (
+        np.inf if cover is None or np.array_equal(cover, np.inf) else checks.number("cover", cover)
+    )
     totals = Totals(
         model, get_family(life, "life", Life), sold_at, limit, _storage(storage, ledger)
     )
@@ -250,8 +255,8 @@ def compare_returns(
 ) -> ReturnsComparison:
     """Fit Models 1 to 3 as `fit_returns` does, and score them at `horizons` after `periods`."""
     fit = partial(fit_returns, sales=sales, returns=returns, life=life, periods=periods)
-    fit = partial(fit, cover=cover, sold_at=sold_at, storage=storage, assumed_sales=assumed_sales)
-    fits = {1: fit(model=1), 2: fit(model=2), 3: fit(model=3)}
+    fit = partial(fit, cover=cover, sold_at=sold_at, assumed_sales=assumed_sales)
+    fits = {1: fit(model=1), 2: fit(model=2), 3: fit(model=3, storage=storage)}
     scored = horizons is not None or fits[1].periods < len(fits[1].ledger.returns)
     return ReturnsComparison(fits, tuple(fits[1].holdout(horizons).index) if scored else ())
 
@@ -294,6 +299,11 @@ def _identification(totals: Totals, optimum: Optimum, dispersion: float) -> list
     k, problem = len(totals.family.names), optimum.problem(totals.names)
     sd = np.sqrt(dispersion * np.diag(optimum.covariance))
     cautions = [f"Model {totals.model}: {problem}"] if problem else []
+    if (sd[1:k] > _LOOSE / 2).any():
+        cautions.append(
+            f"Model {totals.model}: these returns hardly tell a rising failure rate from a falling "
+            'one, so a forecast far ahead is a guess. life="exponential" assumes a constant rate.'
+        )
     if totals.model == 3 and not (sd[k:] < _LOOSE).all():
         cautions.append(
             "storage_rate (λ) and storage_aging (ν) are not identified by these totals: very "
