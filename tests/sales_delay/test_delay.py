@@ -107,6 +107,9 @@ def test_the_result_prints_plots_and_pickles(estimate, ax):
     delay = pickle.loads(pickle.dumps(estimate.delay))
     assert f"median: {delay.quantile(0.5):g} days" in repr(delay)
     assert delay.cdf(-1) == 0
+    for method, value in ((delay.quantile, 50), (delay.stretched, 0), (delay.cdf, "30 days")):
+        with pytest.raises(wg.OptionError):
+            method(value)
     assert delay.stretched(2).quantile(0.5) == pytest.approx(2 * delay.quantile(0.5), abs=2)
     assert delay.plot(ax).get_xlabel() == "Time since production (days)"
 

@@ -17,8 +17,9 @@ def cumulative(data, sales=None, age=5, **options):
 def test_load_does_not_drop_claim_free_units_in_silence(dealers, data):
     with pytest.raises(wg.DataError, match="estimate_sales"):
         dealers.load(as_of="2025-12-31", undated=None)
-    with pytest.warns(wg.DataWarning, match="estimate_sales"):
+    with pytest.warns(wg.DataWarning) as caught:
         dealers.load(dealers.hidden(0.7), undated=None)
+    assert any("estimate_sales" in str(each.message) for each in caught)
     with pytest.warns(wg.DataWarning, match="rates are too high"):
         wg.tabulate(data)
 
@@ -65,7 +66,7 @@ def test_the_errors_of_the_delay_reach_the_rates_as_refitting_would_have_it(data
 def test_each_group_gets_its_own_units(dealers, data, estimate, by):
     tables = (
         wg.tabulate(data, by=by, sales=estimate),
-        wg.tabulate(dealers.load(dealers.sales), by=by),
+        wg.tabulate(dealers.fleet.load(dealers.as_of), by=by),
     )
     found, true = (t.cohorts.groupby(by, observed=True)["units"].sum() for t in tables)
     assert list(found.index) == list(true.index)
@@ -90,6 +91,13 @@ def test_markets_may_each_have_their_own_delay(make_dealers):
     at_5 = rates.to_frame().query("age == 5")
     assert (abs(at_5["cumulative"] - 0.25) < 3 * at_5["se"]).all()
 
+    again = sd.estimate_sales(data, by="market", delay=found.delay)
+    pd.testing.assert_frame_equal(again.to_frame(), found.to_frame(), rtol=0.01)
+    with pytest.raises(wg.OptionError, match="Add the key 'export'"):
+        sd.estimate_sales(data, by="market", delay={"home": home.delay})
+    with pytest.raises(wg.OptionError, match="by="):
+        sd.estimate_sales(data, delay=found.delay)
+
 
 @pytest.mark.usefixtures("quiet")
 def test_an_earlier_view_uses_nothing_learnt_later(dealers, data, estimate):
@@ -113,6 +121,8 @@ def test_a_given_delay_in_any_form(dealers, data, estimate):
         sd.estimate_sales(data, delay=stats.lognorm(0.7, scale=2))
     with pytest.raises(wg.OptionError, match="add up to 1"):
         sd.estimate_sales(data, delay=[0.2, 0.3])
+    with pytest.raises(wg.OptionError, match="index of this Series"):
+        sd.estimate_sales(data, delay=pd.Series([0.2, 0.5, 0.3], [30, 60, 90]))
 
 
 def test_units_known_to_be_sold_are_all_placed(data):
@@ -134,6 +144,15 @@ def test_units_without_either_date_are_counted_and_reported(dealers):
     with pytest.warns(wg.DataWarning, match=f"{blank.sum():,} units have neither"):
         found = sd.estimate_sales(data)
     assert found.to_frame()["units"].sum() == pytest.approx(dealers.sold(), rel=0.015)
+
+
+@pytest.mark.usefixtures("quiet")
+def test_sale_dates_left_on_the_claims_point_to_load_shipments(make_dealers):
+    dealers = make_dealers(600)
+    claims = dealers.claims.merge(dealers.sales[["unit_id", "sale_date"]])
+    sales = dealers.sales.assign(sale_date=dealers.sales["sale_date"].iloc[::2])
+    data = wg.load(sales, claims, as_of=dealers.as_of, undated="unknown")
+    assert "load_shipments takes" in repr(sd.estimate_sales(data, delay=dealers.delay))
 
 
 def test_claims_on_undated_units_are_reported(dealers):

@@ -89,6 +89,8 @@ def test_missing_columns_and_cells_are_named(dealers):
         load(dealers, built, claims.drop(columns="production_date"))
     with pytest.raises(wg.DataError, match="no column recognised as production_date"):
         load(dealers, built.rename(columns={"production_month": "x"}), claims)
+    with pytest.raises(wg.DataError, match="has no rows"):
+        load(dealers, built, claims.iloc[:0])
     with pytest.raises(wg.DataError, match="empty cells"):
         load(dealers, built.assign(units=built["units"].shift()), claims)
     with pytest.raises(wg.DataError, match="fall in no period"):

@@ -78,7 +78,9 @@ def test_eq_6_by_adaptive_quadrature_with_a_wide_delay():
     assert found == pytest.approx(exact, rel=1e-6)
 
 
-@pytest.mark.parametrize("delay", [DELAY, 5, stats.poisson(4)])
+@pytest.mark.parametrize(
+    "delay", [DELAY, 5, stats.poisson(4), stats.rv_discrete(values=([1, 6], [0.3, 0.7]))]
+)
 @pytest.mark.parametrize("aging", [0, 0.6])
 @pytest.mark.parametrize("renewing", [False, True])
 def test_an_exponential_life_is_one_state_at_full_load(delay, aging, renewing):

@@ -61,11 +61,18 @@ def test_sensitivity_to_the_number_of_units(known, ax):
         sd.sales_sensitivity(wg.tabulate(known), wg.claim_rates, delay=[2])
 
 
-def test_a_longer_delay_raises_the_rate(data, estimate):
+def test_rough_sales_do_not_stand_in_for_units_without_a_date(data):
+    with pytest.raises(wg.DataError, match="estimate_sales"):
+        wg.tabulate(data, sales=sd.uncertain_sales(total=0.05))
+
+
+def test_a_longer_delay_raises_the_rate(data, estimate, ax):
     table = wg.tabulate(data, sales=estimate)
+    assert table.estimated_sales is estimate
     found = sd.sales_sensitivity(table, lambda t: wg.glm("claims ~ 1", t).fit().params, units=())
     level = found.to_frame().set_index("scenario")["value"]
     assert level["delay × 0.8"] < level["as estimated"] < level["delay × 1.25"]
+    assert [label.get_text() for label in found.plot(ax).get_xticklabels()] == ["Intercept"]
 
 
 def test_monthly_sales_are_spread_over_days(dealers):

@@ -31,7 +31,10 @@ def numbers(name: str, values: ArrayLike) -> FloatArray:
     try:
         array = np.array(values, dtype=float, ndmin=1)
     except (TypeError, ValueError):
-        raise OptionError(f"{name} must be a list of numbers, not {values!r:.60}.") from None
+        shown = (
+            f"{values!r:.60}" if isinstance(values, str | list) else f"a {type(values).__name__}"
+        )
+        raise OptionError(f"{name} must be a list of numbers, not {shown}.") from None
     if array.ndim != 1 or not array.size:
         raise OptionError(f"{name} must be one list of numbers, not of shape {array.shape}.")
     if (bad := ~np.isfinite(array) | (array < 0)).any():
@@ -45,8 +48,9 @@ def numbers(name: str, values: ArrayLike) -> FloatArray:
 def distribution(name: str, given: Any, *, continuous: bool = False) -> Any:
     """A frozen scipy distribution of a time that is not negative."""
     needed = ("cdf", "ppf", "isf", "logsf", *["logpdf"] * continuous)
-    # An unfrozen scipy distribution has the same methods, and is callable.
-    if callable(given) or not all(hasattr(given, method) for method in needed):
+    # An unfrozen scipy distribution has the same methods, and is callable. So is a table of values.
+    unfrozen = callable(given) and not hasattr(given, "xk")
+    if unfrozen or not all(hasattr(given, method) for method in needed):
         raise OptionError(
             f"{name} must be a frozen{' continuous' * continuous} scipy distribution, such as "
             f"scipy.stats.weibull_min(1.5, scale=100), not a {type(given).__name__}."

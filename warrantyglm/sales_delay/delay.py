@@ -30,12 +30,16 @@ class SalesDelay(Result):
 
     def cdf(self, days: ArrayLike) -> Any:
         """G at each delay; a number for a number."""
+        if np.asarray(days).dtype.kind not in "iuf":
+            raise OptionError(f"Give delays as numbers of {self.axis.unit_name}s.")
         ticks = np.floor(np.asarray(days, dtype=float) * self.axis.resolution + 1e-6)
         running = np.cumsum(self.chances).clip(0, 1)
         return np.interp(ticks, np.arange(len(running)), running, left=0)[()]
 
     def quantile(self, share: ArrayLike) -> Any:
         """The delay within which this share is sold; infinite past the range followed."""
+        for each in np.ravel(share):
+            checks.number("share", each, most=1)
         ticks = np.searchsorted(np.cumsum(self.chances), np.asarray(share) - 1e-12)
         return np.where(ticks < len(self.chances), ticks / self.axis.resolution, np.inf)[()]
 
@@ -75,6 +79,8 @@ class SalesDelay(Result):
 
     def stretched(self, factor: float) -> "SalesDelay":
         """The distribution of `factor` times the delay."""
+        if not checks.number("factor", factor):
+            raise OptionError("factor must be above 0.")
         ticks = np.arange(len(self.chances)) + 0.5
         running = np.cumsum(np.vstack([self.chances, self.errors]), axis=1)
         moved = [np.interp(ticks / factor, [0, *ticks], [0, *row]) for row in running]
@@ -104,6 +110,11 @@ def given_delay(delay: Any, axis: TimeAxis, size: int) -> SalesDelay:
         chances = np.append(np.zeros(int(axis.ticks(checks.number("delay", delay)))), 1)
     else:
         shares = checks.numbers("delay", delay)
+        if isinstance(delay, pd.Series) and list(delay.index) != list(range(len(delay))):
+            raise OptionError(
+                f"delay lists the chances of a sale after 0, 1, 2, ... {axis.unit_name}s, and the "
+                "index of this Series is not 0, 1, 2, ... Reindex it with fill_value=0."
+            )
         if abs(shares.sum() - 1) > 1e-3:
             raise OptionError(
                 f"delay lists the chances of a sale after 0, 1, 2, ... {axis.unit_name}s, which "

@@ -45,6 +45,21 @@ class Method:
     all_sold: bool
     seed: int
 
+    @property
+    def one_delay(self) -> bool:
+        """Whether all groups were given the same delay, and so share its error."""
+        return self.delay is not None and not isinstance(self.delay, Mapping)
+
+    def given(self, key: Key, where: str) -> Any:
+        """The delay given for a group."""
+        if self.one_delay:
+            return self.delay
+        if not key:
+            raise OptionError("delay= holds one delay for each group. Name their column with by=.")
+        if (label := _label(key)) not in self.delay:
+            raise OptionError(f"delay= has nothing for the units{where}. Add the key {label!r}.")
+        return self.delay[label]
+
 
 @dataclass(frozen=True, eq=False)
 class Stratum:
@@ -80,7 +95,7 @@ class SalesEstimate(Result):
         """The sales delay; with `by`, one for each group."""
         if not self._method.by:
             return self._strata[0].delay
-        return {s.key if len(s.key) > 1 else s.key[0]: s.delay for s in self._strata}
+        return {_label(s.key): s.delay for s in self._strata}
 
     def fleet(self, data: WarrantyData, by: list[str]) -> tuple[pd.DataFrame, FloatArray]:
         """Every unit sold, in the form of `data.cohorts(by)`, and the errors in `units` (rows)."""
@@ -109,7 +124,7 @@ class SalesEstimate(Result):
         known = records.units[[*names, *WINDOW]].assign(units=records.dated)[records.dated > 0]
         rows = pd.concat([part for part in (known, *(rows for rows, _ in found)) if len(part)])
         errors = linalg.block_diag(np.zeros((0, len(known))), *(errors for _, errors in found))
-        if method.delay is not None and len(strata) > 1:  # one delay, so one error, for all
+        if method.one_delay and len(strata) > 1:
             errors = errors.reshape(len(strata), -1, len(rows)).sum(axis=0)
         if not records.linked:
             rows = _with_claims(rows, records.claims, by, data)
@@ -214,8 +229,8 @@ def estimate_sales(
 
     The sales delay is fitted as in `estimate_delay`, separately for each value of the `by` columns.
     Or give `delay`: an earlier estimate, or in the data's time unit a frozen scipy distribution or
-    the chances of 0, 1, 2, ... `all_sold` says that no undated unit is still in stock. `period` is
-    that of the result's own table; `tabulate` may use any.
+    the chances of 0, 1, 2, ...; or a dict of these by group. `all_sold` says that no undated unit
+    is still in stock. `period` is that of the result's own table; `tabulate` may use any.
     """
     check_option("family", family, Shape)
     check_option("all_sold", all_sold, Literal[True, False])
@@ -244,7 +259,7 @@ def estimate_sales(
     zero, ticks = periods.number(first), as_of - np.arange(size)
     n = int(periods.number(as_of) - zero) + 1
     dated = sum_by(periods.number(sale) - zero, records.dated[records.dated > 0], n)
-    rows = np.vstack([sold, *(errors if delay is None else [np.sum(errors, axis=0)])])
+    rows = np.vstack([sold, *([np.sum(errors, axis=0)] if method.one_delay else errors)])
     estimated, *changes = (sum_by(periods.number(ticks) - zero, row, n) for row in rows)
     notes = [note for s in strata for note in s.delay.notes] + _cautions(data, records)
     return SalesEstimate(
@@ -262,6 +277,10 @@ def estimate_sales(
     )
 
 
+def _label(key: Key) -> Any:
+    return key if len(key) > 1 else key[0]
+
+
 def _strata(data: WarrantyData, records: Records, method: Method) -> Iterator[Stratum]:
     for key, part in records.split(list(method.by)):
         named = " and ".join(
@@ -275,7 +294,7 @@ def _strata(data: WarrantyData, records: Records, method: Method) -> Iterator[St
         if method.delay is None:
             delay, lag_cdf = fit_delay(part, seen, data.axis, method.family, method.seed, where)
         else:
-            given = given_delay(method.delay, data.axis, records.size)
+            given = given_delay(method.given(key, where), data.axis, records.size)
             delay, lag_cdf = fit_lag(part, seen, given, where)
         yield Stratum(key, delay, seen, lag_cdf)
 
@@ -314,10 +333,13 @@ def _cautions(data: WarrantyData, records: Records) -> list[str]:
         why = 'were loaded as "unsold"' if data.undated_are == "unsold" else "are none"
         return [f"Nothing is estimated: units without a sale date {why}."]
     if lost := undated_claims(data):
+        on_claims = data.inputs.by_id and "sale_date" in data.inputs.claims.kinds
         cautions.append(
             f"{data.inputs.claims.name}: {lost:,.0f} claims are left out for want of a date, "
             f"while their units count as sold. Rates are about {lost / (lost + data.n_claims):.1%} "
             "too low; data.audit.rows() lists the claims."
+            + " wg.sales_delay.load_shipments takes the sale dates from the claims."
+            * on_claims
         )
     if blind := records.undated[np.isnan(records.waited)].sum():
         cautions.append(

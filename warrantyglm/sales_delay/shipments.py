@@ -126,6 +126,8 @@ def load_shipments(
     )
     shipped = _read(shipments, sales_columns, options)
     claimed = read_source(claims, "claims", claims_columns, replace(options, sheet=claims_sheet))
+    if not len(claimed.frame.to_native()):
+        raise DataError(f"{claimed.name} has no rows, and only claims show when units were sold.")
     inputs = Inputs(shipped, claimed, warranty or Warranty(), kind == "number", time_unit)
     for role in ("sale_date", BUILT)[: 2 - inputs.by_id]:
         if role not in claimed.kinds:

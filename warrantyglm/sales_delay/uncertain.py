@@ -10,13 +10,14 @@ import pandas as pd
 from warrantyglm.data.axis import PeriodName
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.display import Description, Result, axes, line_style, plain
-from warrantyglm.errors import OptionError
+from warrantyglm.errors import DataError, OptionError
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.sales_delay import checks
 from warrantyglm.sales_delay.sales import SalesEstimate
 from warrantyglm.tables.table import ClaimTable
 
 _MOST_PERIODS = 400
+_MOST_LABELS = 12
 BASE = "as estimated"
 
 
@@ -32,6 +33,12 @@ class UncertainSales:
     def fleet(self, data: WarrantyData, by: list[str]) -> tuple[pd.DataFrame, FloatArray]:
         """`data.cohorts(by)`, and the errors in `units` (rows)."""
         fleet = data.cohorts(by)
+        if data.undated_are == "unknown" and (undated := data.undated()["units"].sum()):
+            raise DataError(
+                f"{data.inputs.sales.name}: {undated:,.0f} units were sold on an unknown day, and "
+                "leaving them out inflates the rates. Tabulate with "
+                "sales=wg.sales_delay.estimate_sales(data)."
+            )
         units, sale = self.scale * fleet["units"].to_numpy(), data.axis.ticks(fleet["sale"])
         rows = [self.total * units] * bool(self.total)
         if self.each_period:
@@ -76,18 +83,29 @@ class SalesSensitivity(Result):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each scenario's curve, or else its estimates row by row."""
-        frame = self.to_frame()
+        frame, base = self.to_frame(), self.results[BASE]
         known = [name for name in ("cumulative", "expected", "estimate", "value") if name in frame]
-        y, by_age = (known or frame.select_dtypes("number").columns)[0], "age" in frame
-        base = self.results[BASE]
+        if frame.empty or not (names := known or list(frame.select_dtypes("number"))):
+            raise OptionError("The analysis returned no numbers to draw.")
+        y, by_age, rows_of = names[0], "age" in frame, frame.groupby("scenario", sort=False)
         named = base.describe().facts.get("age") if isinstance(base, Result) else None
         clock = f"Age ({named})" if named else "Age"
-        ax = axes(ax, xlabel=clock if by_age else "Row of the result", ylabel=str(y).capitalize())
-        for place, (name, rows) in enumerate(frame.groupby("scenario", sort=False)):
-            x = rows["age"].to_numpy(float) if by_age else np.arange(len(rows))
-            breaks = np.flatnonzero(np.diff(x) < 0) + 1  # between the curves of groups
-            x, values = (np.insert(np.asarray(v, float), breaks, np.nan) for v in (x, rows[y]))
-            ax.plot(x, values, marker="" if by_age else "o", label=plain(name), **line_style(place))
+        ax = axes(ax, xlabel=clock * by_age, ylabel=str(y).capitalize())
+        for place, (name, rows) in enumerate(rows_of):
+            style = {"label": plain(name), **line_style(place)}
+            if by_age:
+                x, values = rows["age"].to_numpy(float), rows[y].to_numpy(float)
+                breaks = np.flatnonzero(np.diff(x) < 0) + 1  # between the curves of groups
+                ax.plot(*(np.insert(v, breaks, np.nan) for v in (x, values)), **style)
+            else:
+                x = np.arange(len(rows)) + 0.6 * ((place + 0.5) / len(rows_of) - 0.5)
+                ax.plot(x, rows[y].to_numpy(float), marker="o", **style | {"linestyle": ""})
+        if not by_age:
+            first = rows_of.get_group(BASE).iloc[:, 1]
+            at = np.arange(0, len(first), len(first) // _MOST_LABELS + 1)
+            labels = [plain(label) * (first.name != y) for label in first.iloc[at]]
+            ax.set_xticks(at, labels, rotation=30, ha="right")
+            ax.set_xlim(-0.5, len(first) - 0.5)
         ax.legend(frameon=False)
         return ax
 
@@ -115,7 +133,7 @@ def sales_sensitivity(
     """
     if not isinstance(table, ClaimTable) or not callable(analysis):
         raise OptionError("Call it like sales_sensitivity(table, wg.claim_rates).")
-    sales: Any = getattr(table._rebuild, "keywords", {}).get("sales") or uncertain_sales()
+    sales: Any = table.estimated_sales or uncertain_sales()
     scenarios: dict[str, Any] = {}
     for factor in _factors("units", units):
         estimated = isinstance(sales, SalesEstimate)

@@ -125,6 +125,11 @@ class ClaimTable(Result):
         """Periods in which anything was sold."""
         return int(self.cohorts["sale"].nunique())
 
+    @property
+    def estimated_sales(self) -> Any:
+        """What `tabulate` was given as `sales=`; None when the sales are taken as recorded."""
+        return getattr(self._rebuild, "keywords", {}).get("sales")
+
     @cached_property
     def cells(self) -> Cells:
         """The claims summed into cells."""
