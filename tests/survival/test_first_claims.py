@@ -145,6 +145,19 @@ def test_reporting_delay_is_allowed_for(delayed):
     assert pending["units"] @ (1 - late / early) == pytest.approx(waiting, rel=0.1)
 
 
+def test_long_delays_do_not_bias_a_life_that_most_units_reach():
+    rng, unit = np.random.default_rng(0), np.arange(40_000)
+    sale, weak = rng.integers(0, 100, len(unit)), unit % 2
+    failure = sale + np.floor(np.where(weak, 15, 150) * rng.weibull(1.5, len(unit)))
+    report = failure + rng.integers(0, 40, len(unit))
+    sales = pd.DataFrame({"unit_id": unit, "sale_date": sale, "weak": weak})
+    claims = pd.DataFrame({"unit_id": unit, "claim_date": failure, "report_date": report})
+    data = wg.load(sales, claims, as_of=99, time_unit="day")
+    delay = wg.ReportingDelay.from_pmf(np.full(40, 1 / 40))
+    fit = survival.first_claims(data, by="weak", delay=delay).fit(formula="weak")
+    assert (abs(fit.params_ - [np.log(150), np.log(0.1), 1.5]) < 3 * fit.standard_errors_).all()
+
+
 def test_claims_alone_give_the_shape(delayed):
     fit = survival.first_claims(delayed[1], "year", sale_dates="claims").fit()
     assert abs(fit.params_["shape"] - 1) < 3 * fit.standard_errors_["shape"] < 0.1
@@ -190,3 +203,5 @@ def test_refusals_and_cautions():
         survival.first_claims(wg.load(sales, claims[:2], as_of=5))
     nothing = survival.first_claims(wg.load(sales, claims.assign(claim_date=9), as_of=5))
     assert rows(nothing) == [[5, INF, 2]]
+    with pytest.raises(wg.DataError, match="no claims"):
+        survival.first_claims(wg.load(sales, claims[:0], as_of=5), sale_dates="claims")

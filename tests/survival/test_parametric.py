@@ -278,3 +278,36 @@ def test_bad_input_is_refused_and_leaves_no_stale_fit(given, message):
         fitter.fit(**{"durations": [1, 2, 3]} | given)
     with pytest.raises(wg.ModelError, match="not been fitted"):
         fitter.survival_function_at_times([1])
+
+
+@pytest.mark.parametrize(
+    ("name", "lower", "upper", "count", "entry"),
+    [
+        ("gamma", [0, 10], [10, INF], [1, 99_999], None),
+        ("weibull", [5, 6], [6, INF], [5210, 3_525_647], 5),
+        ("loglogistic", [5, 6], [6, INF], [3277, 1_695_564], 5),
+        ("loglogistic", [5, 6], [6, INF], [27_024, 49_830_668], 5),
+    ],
+)
+def test_one_share_never_determines_two_parameters(name, lower, upper, count, entry):
+    with pytest.warns(wg.ModelWarning, match="flat in scale, shape"):
+        fit = ParametricFitter(name).fit_interval_censoring(lower, upper, count, entry=entry)
+    assert fit.standard_errors_.isna().all()
+
+
+def test_rounded_ages_given_as_exact_get_a_note():
+    life = 8 * np.random.default_rng(5).weibull(1, 500)
+    month = np.ceil(life)
+    rounded = ParametricFitter().fit(month)
+    assert rounded.summary.at["shape", "lower"] > 1
+    assert "taken as exact" in repr(rounded)
+    assert ParametricFitter().fit(life).notes_ == ()
+    assert ParametricFitter().fit_interval_censoring(month - 1, month).notes_ == ()
+
+
+def test_arguments_that_cannot_apply_are_refused():
+    fit = ParametricFitter().fit([1, 2, 3])
+    with pytest.raises(wg.OptionError, match="has no covariates"):
+        fit.b_life(10, {"plant": "A"})
+    with pytest.raises(wg.OptionError, match="keys: scale, shape"):
+        fit.simulate(5, params=[1, 2])

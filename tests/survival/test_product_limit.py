@@ -196,3 +196,13 @@ def test_prints_plots_and_pickles(event, ax):
     assert fit.plot(ax).lines[0].get_ydata()[-1] == any(event)
     assert fit.median_survival_time_ == (3 if any(event) else INF)
     assert "not yet fitted" in repr(ProductLimitFitter())
+
+
+def test_units_censored_before_the_last_failure_are_not_counted_in_it():
+    table = ProductLimitFitter().fit([1, 5, 5, 7], [1, 0, 0, 1]).to_frame()
+    assert table[["at_risk", "events", "survival"]].to_numpy().tolist() == [[4, 1, 0.75], [1, 1, 0]]
+
+
+def test_a_life_that_is_not_reached_is_known_only_to_exceed_the_oldest_age():
+    curve = ProductLimitFitter().fit([3, 9], [1, 0], weights=[10, 990])
+    assert list(curve.b_life(10).iloc[0]) == [10, np.inf, 9, np.inf]

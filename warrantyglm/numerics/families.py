@@ -165,9 +165,13 @@ class _Gamma(Family):
         if part == "pdf":
             bend = shape_score - a * a * special.polygamma(1, a)
             return value, np.array([u - a, shape_score]), np.array([[-u, -a], [-a, bend]])
-        step = 1e-3 / np.sqrt(1 + a)
-        down, up = (self._log(part, log_time, (x[0], x[1] + way * step)) for way in (-1, 1))
-        by_shape, bend = (up - down) / (2 * step), (up - 2 * value + down) / step**2
+        # Five points: the error of three, times a large count, makes a flat ridge look curved.
+        step = 2e-3 / np.sqrt(1 + a)
+        up, down, far_up, far_down = (
+            self._log(part, log_time, (x[0], x[1] + way * step)) - value for way in (1, -1, 2, -2)
+        )
+        by_shape = (8 * (up - down) - (far_up - far_down)) / (12 * step)
+        bend = (16 * (up + down) - (far_up + far_down)) / (12 * step**2)
         by_scale = np.exp(a * z - u - special.gammaln(a) - value) * (1 if part == "sf" else -1)
         mixed = by_scale * (shape_score - by_shape)
         hessian = np.array([[by_scale * (u - a - by_scale), mixed], [mixed, bend]])

@@ -25,6 +25,8 @@ from warrantyglm.survival.steps import Steps, estimate_steps
 RegularFamily = Literal["weibull", "lognormal", "exponential", "gamma", "loglogistic"]
 REGULAR_FAMILIES: tuple[str, ...] = get_args(RegularFamily)
 _MOST_BANDS = 10_000
+_FEW_FAILURES = 30
+_COARSE = 100  # rounding to more distinct ages than this does little harm
 _LOOSE = 3.0  # the standard error of a logarithm or logit
 _LOOSE_SCALE = 0.25
 
@@ -64,6 +66,24 @@ def weakness(fit: Estimate) -> str:
             "seen, and see confidence_intervals()."
         )
     return ""
+
+
+def remarks(sample: Sample) -> list[str]:
+    """What to bear in mind about a sound fit to these data."""
+    found, exact = [], sample.exact & sample.failed & (sample.upper > 0)
+    if sample.failures < _FEW_FAILURES:
+        found.append(
+            f"With {sample.failures:g} failures Wald limits are rough. confidence_intervals() "
+            "gives profile-likelihood limits."
+        )
+    tied, times = sample.weight @ exact, len(np.unique(sample.upper[exact]))
+    if 0 < times <= _COARSE and tied >= 3 * times:
+        found.append(
+            f"{tied:,.0f} failures are taken as exact but share {times} distinct ages. If those "
+            "were rounded the fit is biased: give their intervals, as fit_interval_censoring and "
+            'first_claims(timing="interval") do.'
+        )
+    return found
 
 
 @dataclass(frozen=True, eq=False)

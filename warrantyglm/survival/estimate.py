@@ -8,7 +8,7 @@ from scipy import optimize
 
 from warrantyglm.errors import DataError, ModelError
 from warrantyglm.numerics.arrays import BoolArray, FloatArray
-from warrantyglm.numerics.maximise import Optimum, maximise
+from warrantyglm.numerics.maximise import Optimum, Status, maximise, maximise_others
 from warrantyglm.survival.likelihood import Likelihood, window
 from warrantyglm.survival.models import Event, Mixture, Model, Point, Single
 from warrantyglm.survival.predictors import Formula, Matrices, Predictors
@@ -38,7 +38,8 @@ class Estimate:
         optimum = _quickly(likelihood, sample, points) if isinstance(model, Single) else None
         if optimum is None or not optimum.converged:
             optimum = maximise(likelihood, points)
-        return cls(sample, formula, likelihood, _with_boundaries(optimum, predictors))
+        optimum = _with_boundaries(_with_ridges(optimum, likelihood), predictors)
+        return cls(sample, formula, likelihood, optimum)
 
     @property
     def model(self) -> Model:
@@ -115,6 +116,26 @@ def _quickly(likelihood: Likelihood, sample: Sample, points: FloatArray) -> Opti
         if pilot.converged:
             return maximise(likelihood, pilot.x)
     return maximise(likelihood, points[likelihood.values(points).argmax()])
+
+
+def _with_ridges(optimum: Optimum, likelihood: Likelihood) -> Optimum:
+    """Large counts lend a bent ridge a false curvature, so a loose maximum has to prove itself.
+
+    The profile likelihood of the loosest parameter must fall on both sides.
+    """
+    x, variance = optimum.x, np.nan_to_num(np.diag(optimum.covariance))
+    if variance.max() < 1:
+        return optimum
+    index, top = int(variance.argmax()), optimum.log_likelihood
+    probes = [maximise_others(likelihood, x, index, x[index] + way) for way in (-1, 1)]
+    level = [point for point, height in probes if height > top - 1e-6 - 1e-13 * abs(top)]
+    if not level:
+        return optimum
+    suspect = optimum.suspect | (np.abs(level[0] - x) > 1e-3)
+    covariance = np.where(suspect | suspect[:, None], np.nan, optimum.covariance)
+    rising = max(height for _, height in probes) > top + 1e-4
+    status: Status = "runaway" if rising or optimum.status == "runaway" else "flat"
+    return replace(optimum, covariance=covariance, status=status, suspect=suspect)
 
 
 def _at_edge(optimum: Optimum, predictors: Predictors) -> BoolArray:

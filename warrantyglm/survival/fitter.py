@@ -20,8 +20,6 @@ from warrantyglm.survival.predictors import Formula, Matrices
 from warrantyglm.survival.sample import Sample, numbers
 from warrantyglm.survival.simulate import given_point, simulate
 
-_FEW_FAILURES = 30
-
 
 class LifetimeFitter(Fitter[Estimate]):
     """A lifetime model fitted by maximum likelihood."""
@@ -277,11 +275,8 @@ class LifetimeFitter(Fitter[Estimate]):
     def _fit(self, sample: Sample, formula: Formula) -> Self:
         fit = Estimate.find(self._model, sample, formula)
         self._keep(fit, [fit.problem(), checks.weakness(fit)])
-        if fit.usable and sample.failures < _FEW_FAILURES:
-            self._cautions += (
-                f"With {sample.failures:g} failures Wald limits are rough. confidence_intervals() "
-                "gives profile-likelihood limits.",
-            )
+        if fit.usable:
+            self._cautions += tuple(checks.remarks(sample))
         return self
 
     def _heading(self) -> tuple[str, dict[str, str]]:

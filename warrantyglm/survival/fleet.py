@@ -10,15 +10,18 @@ import pandas as pd
 from warrantyglm.data.axis import PeriodName
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.errors import DataError, OptionError, check_option, suggest
-from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
+from warrantyglm.survival.predictors import distinct_covariates
 from warrantyglm.survival.sample import Sample
 from warrantyglm.survival.steps import estimate_steps
+from warrantyglm.survival.turnbull import covering
 
 Timing = Literal["interval", "end"]
 _WINDOW = ["sale", "entry", "end"]
 _ENDS = ["lower", "upper", "entry", "right_truncation"]
 _MOST_ROWS = 1_000_000
 _FEW_DELAYS = 16
+_MOST_ROUNDS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +163,8 @@ class Fleet:
     def truncated(self, clock: Clock, delayed: bool) -> pd.DataFrame:
         """The rows of eq. 10.3. A claim's own delay shortens the window in which it could show."""
         claims = self.claims
+        if claims.empty:
+            raise DataError("There are no claims, and the truncated likelihood uses nothing else.")
         lag = (claims["report"] - claims["time"]).fillna(0) if delayed and "report" in claims else 0
         last = np.minimum(claims["last"], clock.data.terms.as_of - lag)
         limit = clock.end(np.maximum(last, claims["time"]), claims["sale"])
@@ -185,12 +190,16 @@ class Fleet:
         rows = spared.iloc[np.repeat(np.arange(len(spared)), len(lags))]
         reported = clock.data.terms.as_of - np.tile(lags.index, len(spared))
         entry = clock.start(rows["entry"], rows["sale"])
-        return rows[self.by].assign(
+        rows = rows[self.by].assign(
             units=rows["units"] * np.tile(lags, len(spared)),
             entry=entry,
             age=np.maximum(clock.end(np.minimum(rows["last"], reported), rows["sale"]), entry),
             until=clock.end(rows["last"], rows["sale"]),
         )
+        if len(lags) == 1 or not len(rows) or not len(self.claims):
+            return rows
+        failed = self._failed(clock, np.inf).rename(columns={"upper": "age"})
+        return rows.assign(units=_given_no_report(rows, failed, self.by, len(lags)))
 
     def _failed(self, clock: Clock, limit: Any) -> pd.DataFrame:
         claims = self.claims
@@ -228,6 +237,39 @@ def delay_points(data: WarrantyData, delay: Any) -> tuple[pd.Series, str, list[s
     lags = np.arange(span + 2) / data.axis.resolution
     chances = pd.Series(np.diff(delay.cdf(lags[:-1]), prepend=0, append=1), lags)
     return chances[chances > 0], "given", []
+
+
+def _given_no_report(
+    waiting: pd.DataFrame, failed: pd.DataFrame, by: list[str], delays: int
+) -> FloatArray:
+    """The units of `waiting`, each run of `delays` rows shared out in proportion to f(r) S(age).
+
+    Having no claim yet makes a long delay more likely. S is found with the shares, by EM: one
+    hazard with no family assumed, times a ratio for each group.
+    """
+    rows = pd.concat([waiting, failed])
+    group = distinct_covariates(rows, by, len(rows))[1]
+    ages, event = np.unique(failed["age"]), np.arange(len(rows)) >= len(waiting)
+    last = np.searchsorted(ages, rows["age"], side="right")
+    first = np.minimum(np.searchsorted(ages, rows["entry"], side="right"), last - event)
+    units = rows["units"].to_numpy(float, copy=True)
+    prior, size = units[~event].reshape(-1, delays), group.max() + 1
+    deaths = sum_by(last[event] - 1, units[event], len(ages))
+    observed, ratio = sum_by(group, units * event, size), np.ones(size)
+    for _ in range(_MOST_ROUNDS):
+        at_risk = covering(first, last - 1, units * ratio[group], len(ages))
+        cumulative = np.append(0, np.cumsum(divide(deaths, at_risk)))
+        hazard = cumulative[last] - cumulative[first]
+        # One more claim above and below keeps the ratio of a tiny group near 1.
+        ratio = (observed + 1) / (sum_by(group, units * hazard, size) + 1)
+        own = (ratio[group] * hazard)[~event].reshape(prior.shape)
+        shares = prior * np.exp(own.min(axis=1, keepdims=True) - own)
+        shared = (shares * (prior.sum(axis=1) / shares.sum(axis=1))[:, None]).ravel()
+        moved = np.abs(shared - units[~event]).sum()
+        units[~event] = shared
+        if moved < 1e-5 * shared.sum():
+            break
+    return shared
 
 
 def _thinned(lags: pd.Series, most: int) -> pd.Series:

@@ -129,6 +129,8 @@ def one_row(covariates: Any, needed: list[str]) -> pd.DataFrame:
         example = ", ".join(f'"{name}": ...' for name in needed)
         raise OptionError(f"This fit has covariates. Pass covariates={{{example}}}.")
     if not needed:
+        if covariates is not None:
+            raise OptionError("This fit has no covariates. Fit with formula= to predict by them.")
         return pd.DataFrame(index=pd.RangeIndex(1))
     if isinstance(covariates, Mapping | pd.Series):
         covariates = pd.DataFrame([dict(covariates)])

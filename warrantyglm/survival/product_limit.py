@@ -129,7 +129,8 @@ class ProductLimitFitter(Fitter[_Curve]):
     def b_life(self, percent: ArrayLike = 10, *, level: float | None = None) -> pd.DataFrame:
         """The first time by which each `percent` has failed: `life`, `lower`, `upper`.
 
-        The limits are where the pointwise limits cross it. One that is never reached is infinite.
+        The limits are where the pointwise limits cross it. What is never reached is infinite,
+        except that `lower` stops at the greatest age seen.
         """
         table, wanted = self.to_frame(level), shares("percent", percent, 100)
         times = np.append(table["time"], np.inf)
@@ -139,7 +140,8 @@ class ProductLimitFitter(Fitter[_Curve]):
             found = times[np.searchsorted(reached, wanted - 1e-12)]
             return np.where(len(table) and table[column].isna().all(), np.nan, found)
 
-        found = {"life": crossing("survival"), "lower": crossing("lower")}
+        lower = np.minimum(crossing("lower"), self._fitted.sample.longest)
+        found = {"life": crossing("survival"), "lower": lower}
         return pd.DataFrame({"percent": 100 * wanted, **found, "upper": crossing("upper")})
 
     def plot(self, ax: Any = None) -> Any:
@@ -174,7 +176,7 @@ class ProductLimitFitter(Fitter[_Curve]):
             "time": steps.time,
             "at_risk": steps.at_risk,
             "events": steps.events,
-            "mass": -np.diff(survival, prepend=1),
+            "mass": np.abs(np.diff(survival, prepend=1)),
             "survival": survival,
             "se": steps.se,
             "lower": lower,

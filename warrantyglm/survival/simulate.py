@@ -15,7 +15,7 @@ from warrantyglm.survival.sample import numbers
 
 def given_point(model: Model, params: Mapping[str, float]) -> Point:
     """Parameters as a user writes them, on the model's own scale."""
-    given = dict(params)
+    given = dict(params) if isinstance(params, Mapping | pd.Series) else {}
     if set(given) != set(model.names):
         raise OptionError(f"params needs exactly these keys: {', '.join(model.names)}.")
     eta = []

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
+from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray, divide, sum_by
 from warrantyglm.survival import turnbull
 from warrantyglm.survival.sample import Sample
 from warrantyglm.survival.turnbull import Ranges, covering
@@ -49,9 +49,11 @@ def estimate_steps(sample: Sample, *, at_risk_on_entry: bool = True) -> Steps:
     start, time, ranges = _cells(counted, at_risk_on_entry)
     last, single = ranges.size - 1, ranges.first == ranges.last
     if (ranges.closes == last).all() and (single | (ranges.last == last)).all():
-        return _one_sided(start, time, ranges, backwards=False)
+        # A censored unit left with one cell to fail in was not seen to fail there.
+        seen = single & (counted.failed | np.isinf(time[-1]))
+        return _one_sided(start, time, ranges, seen, backwards=False)
     if (ranges.opens == 0).all() and (single | (ranges.first == 0)).all():
-        return _one_sided(start, time, ranges, backwards=True)
+        return _one_sided(start, time, ranges, single, backwards=True)
     linked, gap = turnbull.linked_part(ranges, time) if single.all() else (ranges, "")
     mass, events, cautions = turnbull.solve(linked or ranges)
     knots = _band_knots(events)
@@ -96,13 +98,14 @@ def _cells(sample: Sample, at_risk_on_entry: bool) -> tuple[FloatArray, FloatArr
     return values[left // 2], values[right // 2], Ranges(*spans, sample.weight, len(left))
 
 
-def _one_sided(start: FloatArray, time: FloatArray, ranges: Ranges, backwards: bool) -> Steps:
+def _one_sided(
+    start: FloatArray, time: FloatArray, ranges: Ranges, fails: BoolArray, backwards: bool
+) -> Steps:
     """Eq. 6, or eq. 4 by running it in reverse time."""
     size, weight = ranges.size, ranges.weight
     enters, first = ranges.opens, ranges.first
     if backwards:
         enters, first = size - 1 - ranges.closes, size - 1 - ranges.last
-    fails = ranges.first == ranges.last
     events = sum_by(first, weight * fails, size)
     leaves = first - ~fails
     # Counting rows as well keeps the rounding of fractional weights out of "nobody is left".
