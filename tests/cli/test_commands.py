@@ -101,6 +101,9 @@ def test_monitor_finds_a_bad_month(run, fleet):
     pd.concat([claims, again]).drop(columns="production_date").to_csv("claims.csv", index=False)
     run("monitor", *FILES, "--out", "alarms.csv")
     assert pd.read_csv("alarms.csv")["period"].tolist() == ["2023-04"]
+    by_plant = run("monitor", *FILES, "--by", "plant", "--variance", "poisson").out
+    assert "each production_month and calendar month, in 2 groups by plant" in by_plant
+    assert "--model group_effect" in by_plant
 
 
 def test_a_report_records_its_command(run, tmp_path):

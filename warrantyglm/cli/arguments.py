@@ -21,6 +21,7 @@ TABLE_OPTIONS = (
     "engine",
 )
 CHART_OPTIONS = ("layout", "cumulative", "blanks", "year", "sheet")
+_VARIANCES = ("poisson", "quasi", "mixed", "robust", "cohort")
 _OTHER_FLAGS = ("as_of", "period", "variance", "dispersion", "horizon", "tail", "cover", "level")
 _NAMED = "|".join((*FILE_OPTIONS, *TABLE_OPTIONS, *CHART_OPTIONS, *_OTHER_FLAGS))
 _TRANSLATIONS: list[tuple[str, Any]] = [
@@ -37,6 +38,7 @@ _TRANSLATIONS: list[tuple[str, Any]] = [
     (rf"(?<![\w(-])(?<!, )({_NAMED})=(?=[^\s,.)])", lambda found: f"{flag(found[1])} "),
     (rf"(?<![\w(-])({_NAMED})=(?=[\s,.]|$)", lambda found: flag(found[1])),
     (r"\bwarranty=(?=[\s,.])", "--warranty-months"),
+    (r'pass cohort=("[^"]+")', r"run warrantyglm fit --model group_effect --group \1"),
     (r"tabulate\(by=\.\.\.\)", "--by"),
     (r"data\.audit\.rows\(\)", "warrantyglm check --out FILE"),
 ]
@@ -114,6 +116,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     monitor = command("monitor", "Find periods with too many claims.", "CSV of the alarms")
     _by(monitor, "watch each value apart (default: all claims, and each type)")
+    monitor.add_argument("--variance", choices=_VARIANCES)
     monitor.add_argument(
         "--alpha", type=float, default=0.01, help="the chance of any false alarm (default: 0.01)"
     )
@@ -189,7 +192,7 @@ def _by(parser: argparse.ArgumentParser, purpose: str) -> None:
 
 def _estimation(parser: argparse.ArgumentParser) -> None:
     _by(parser, "a covariate, production_period or type; may be repeated")
-    parser.add_argument("--variance", choices=("poisson", "quasi", "mixed", "robust", "cohort"))
+    parser.add_argument("--variance", choices=_VARIANCES)
     parser.add_argument("--dispersion", choices=("pearson", "ratio", "unit", "fletcher"))
     parser.add_argument("--level", type=float, default=0.95, help="of limits (default: 0.95)")
 

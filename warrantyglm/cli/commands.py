@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from warrantyglm import monitoring, prediction
+from warrantyglm import prediction
 from warrantyglm.cli.arguments import in_flags, make_parser
 from warrantyglm.cli.inputs import input_paths, models, read, table_of
 from warrantyglm.data import demo as demonstration
@@ -134,10 +134,7 @@ def monitor(options: Namespace) -> Printed:
     """The alarms."""
     target = _csv_target(options)
     table = table_of(read(options), options)
-    if options.by:
-        runs = [monitoring.monitor(table, alpha=options.alpha, looks=options.looks)]
-    else:
-        runs = watch(table, options.alpha, options.looks)
+    runs = watch(table, options.alpha, options.looks, options.by, options.variance)
     alarms = [run.alarms for run in runs[::-1]]
     frame = pd.concat([part for part in alarms if len(part)] or alarms[:1], ignore_index=True)
     return _printed([_text(run) for run in runs], target, frame)

@@ -1,13 +1,16 @@
 """The choices that the report and the command line make when the user has made none."""
 
 import math
+from collections.abc import Sequence
 
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.inputs import time_on
-from warrantyglm.data.production import DERIVED
+from warrantyglm.data.production import DERIVED, OF_SALE
 from warrantyglm.monitoring import EarlyWarning, monitor
 from warrantyglm.tables import ClaimTable
+from warrantyglm.tables.variance import Variance
 
+PERIOD_COLUMNS = {*DERIVED, *OF_SALE} - {"production_date", "storage_days"}
 _MOST_PERIODS = 8  # as many curves as there are colours
 
 
@@ -64,13 +67,25 @@ def cover_ends(table: ClaimTable) -> bool:
     return bool(warranty and warranty.length_in_days and not warranty.renewing)
 
 
-def watch(table: ClaimTable, alpha: float, looks: int = 12) -> list[EarlyWarning]:
-    """Watch all claims together and, where there are several types, each type as well.
+def watch(
+    table: ClaimTable,
+    alpha: float,
+    looks: int = 12,
+    by: Sequence[str] = (),
+    variance: Variance | None = None,
+) -> list[EarlyWarning]:
+    """Watch each value of `by`; or else all claims together, and each of several types as well.
 
     The runs share `alpha`, so that it bounds the chance of a false alarm in any of them.
     """
+    periods = [name for name in by if name in PERIOD_COLUMNS]
+    groups = [name for name in by if name not in periods]
     if (data := table.data) is not None:
-        built = knows_production(data) and data.axis.unit is not None
-        table = table.retabulate(by=[*["production_month"] * built, *["type"] * data.has("type")])
-    runs: list[list[str]] = [[], ["type"]] if table.n_types > 1 else [[]]
-    return [monitor(table, by, alpha / len(runs), looks=looks) for by in runs]
+        if not periods and knows_production(data) and data.axis.unit is not None:
+            periods = ["production_month"]
+        table = table.retabulate(by=[*periods, *(groups or ["type"] * data.has("type"))])
+    runs = [groups, ["type"]] if table.n_types > 1 and not groups else [groups]
+    cohort, share = next(iter(periods), None), alpha / len(runs)
+    return [
+        monitor(table, run, share, looks=looks, cohort=cohort, variance=variance) for run in runs
+    ]

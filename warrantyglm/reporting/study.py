@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from warrantyglm.data.dataset import WarrantyData
-from warrantyglm.data.production import DERIVED, OF_SALE
 from warrantyglm.display import Result
 from warrantyglm.errors import ModelError, OptionError, WarrantyError, check_probability
 from warrantyglm.monitoring import EarlyWarning
@@ -20,6 +19,7 @@ from warrantyglm.regression import RegressionFit, compare_periods
 from warrantyglm.regression.catalogue import Answer
 from warrantyglm.regression.periods import PeriodComparison
 from warrantyglm.reporting.defaults import (
+    PERIOD_COLUMNS,
     a_year,
     cover_ends,
     period_column,
@@ -34,7 +34,6 @@ from warrantyglm.usage import UsageFit
 T = TypeVar("T")
 
 ALPHA = 0.01  # the chance of any false alarm, shared between the runs of `monitor`
-_PERIOD_COLUMNS = {*DERIVED, *OF_SALE} - {"production_date", "storage_days"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +91,7 @@ class Study:
         if periods.axis.unit is not None and periods.name in ("day", "week"):
             changes["period"] = "month"
         # A period column that the user has tabulated is kept as it is.
-        own = [name for name in source.unit_by if name in _PERIOD_COLUMNS]
+        own = [name for name in source.unit_by if name in PERIOD_COLUMNS]
         data = source.data if own else with_few_periods(source.data)
         by = own[:1] or period_column(data, source)
         grouped = self.attempt("Periods", lambda: source.retabulate(data=data, by=by, **changes))
@@ -102,7 +101,7 @@ class Study:
     def group(self) -> str | None:
         """The column that holds the production periods, or failing them the sale periods."""
         names = () if self.table is None else self.table.unit_by
-        return next((name for name in names if name in _PERIOD_COLUMNS), None)
+        return next((name for name in names if name in PERIOD_COLUMNS), None)
 
     @cached_property
     def overall(self) -> ClaimRates | None:
