@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#999999")
 _DASHES = ("-", "--", ":", "-.")
 _SHOWN_ROWS = 24
+# Only differences between these matter, so they keep their decimals however large they are.
+_COMPARED = ("log_likelihood", "AIC", "aic", "qaic")
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,7 @@ class Result(ABC):
         about, table = self.describe(), self._shown()
         facts = "".join(f"<li>{escape(k)}: {escape(v)}</li>" for k, v in about.facts.items())
         notes = "".join(f"<p><em>Note: {escape(note)}</em></p>" for note in about.notes)
-        body = table.to_html(
-            index=_has_labels(table), max_rows=_SHOWN_ROWS, float_format=format_number, border=0
-        )
+        body = table.to_html(max_rows=_SHOWN_ROWS, border=0, **_layout(table))
         return f"<div><strong>{escape(about.title)}</strong><ul>{facts}</ul>{body}{notes}</div>"
 
 
@@ -61,13 +61,14 @@ def as_text(result: Result, rows: int | None = None) -> str:
     about = result.describe()
     lines = [about.title, *(f"  {name}: {value}" for name, value in about.facts.items())]
     if rows != 0 and len(table := result._shown()):
-        body = table.to_string(index=_has_labels(table), max_rows=rows, float_format=format_number)
-        lines += ["", body]
+        lines += ["", table.to_string(max_rows=rows, **_layout(table))]
     return "\n".join([*lines, *(f"Note: {note}" for note in about.notes)])
 
 
-def _has_labels(table: pd.DataFrame) -> bool:
-    return table.index.name is not None or not pd.api.types.is_integer_dtype(table.index)
+def _layout(table: pd.DataFrame) -> dict[str, Any]:
+    labelled = table.index.name is not None or not pd.api.types.is_integer_dtype(table.index)
+    formats = dict.fromkeys(_COMPARED, "{:,.2f}".format)
+    return {"index": labelled, "float_format": format_number, "formatters": formats}
 
 
 def format_number(value: float) -> str:

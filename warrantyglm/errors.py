@@ -65,6 +65,8 @@ def suggest(word: object, known: Iterable[object]) -> str:
 def check_option(name: str, value: object, literal: Any) -> None:
     """Refuse a value that is not among those of a `Literal` type."""
     allowed = get_args(literal)
+    if type(value).__module__ == "numpy" and not getattr(value, "ndim", 1):
+        value = value.item()  # type: ignore[attr-defined]
     if not any(type(value) is type(option) and value == option for option in allowed):
         listed = ", ".join(repr(option) for option in allowed)
         raise OptionError(f"{name}={value!r} is not an option. Choose from {listed}.")

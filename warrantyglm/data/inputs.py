@@ -185,4 +185,6 @@ def _nothing_sold(sold: Screened, as_of: Any, axis: TimeAxis) -> str:
     why = ", ".join(f"{rows:,} {Reason(code).text}" for code, rows in counts.items())
     later = sold.tally.loc[sold.tally["reason"] == Reason.AFTER_AS_OF, "sale_date"]
     fix = f" The first sale is on {axis.format(later.min())}; check as_of." if len(later) else ""
+    if set(counts.index) == {Reason.MISSING_DATE}:
+        fix = " If only the claims carry sale dates, use wg.sales_delay.load_shipments."
     return f"{sold.source.name} has no units sold by as_of={as_of} (rows: {why or 'none'}).{fix}"

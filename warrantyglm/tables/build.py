@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Literal, Protocol
+from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from warrantyglm.tables.timeline import Clock, Timeline
 _WINDOW = ["sale", "entry", "end"]
 
 
+@runtime_checkable
 class EstimatedSales(Protocol):
     """Sales that are estimated, as by `sales_delay.estimate_sales`."""
 
@@ -49,6 +50,11 @@ def tabulate(
     if not isinstance(data, WarrantyData):
         raise OptionError(f"tabulate takes the result of wg.load, not a {type(data).__name__}.")
     check_option("clock", clock, Clock)
+    if sales is not None and not isinstance(sales, EstimatedSales):
+        raise OptionError(
+            "sales= takes the result of wg.sales_delay.estimate_sales or uncertain_sales, not a "
+            f"{type(sales).__name__}."
+        )
     names = column_names(by)
     rebuild = partial(tabulate, period=period, by=names, delay=delay, clock=clock, sales=sales)
     by_type = "type" in names and data.has("type")
@@ -167,7 +173,7 @@ def _cautions(
             cautions.append(
                 f'"{name}" is missing for {units:,.0f} units; they are a group of their own.'
             )
-    if data.undated_are == "unknown" and sales is None:
+    if data.undated_are == "unknown" and sales is None and data.undated()["units"].sum():
         cautions.append(
             "Units sold on an unknown day are left out, so the rates are too high. Pass "
             "sales=wg.sales_delay.estimate_sales(data)."
