@@ -20,6 +20,16 @@ STUDIES = {
     "artificial_example": ["0.744", "1808.5"],
     "valve_seats": ["1.542688, SE 0.311656"],
     "ford_power_steering": ["0.00162369, robust SE 0.00017367"],
+    "car_production_periods": ["36,683", "0.15 to 0.17"],
+    "ships": ["-6.40590", "38.695 on 25 df", "1.69101"],
+    "age_and_mileage": ["0.787", "0.824", "0.0565"],
+    "reporting_delays": ["36,683", "0.960"],
+}
+# Where the two cannot be equal: a figure of the source's, and one of ours.
+APART = {
+    "brake_pads": ["0.4368", "0.42139"],
+    "luxury_car_mixture": ["0.05604", "pθ = "],
+    "networking_returns": ["467.85", "ASSUMED"],
 }
 
 
@@ -39,7 +49,9 @@ def test_a_page_runs_and_its_links_lead_somewhere(page):
             padded = "\n" * text.count("\n", 0, block.start(2)) + code
             exec(compile(padded, page, "exec"), namespace)
         elif language == "sh":
-            for line in code.replace("\\\n", " ").splitlines():
+            for line in (
+                code.replace("\\\n", " ").replace("make demo", "warrantyglm demo").splitlines()
+            ):
                 if line.startswith("warrantyglm "):
                     assert main(shlex.split(line, comments=True)[1:]) == 0, line
     for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", BLOCK.sub("", text)):
@@ -63,4 +75,7 @@ def test_a_case_study_prints_the_sources_figures_beside_its_own(
     monkeypatch.setattr(sys, "argv", [str(script), *folder])
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
-    assert all(printed.count(figure) >= 2 for figure in STUDIES[script.stem])
+    twice, once = STUDIES.get(script.stem, []), APART.get(script.stem, [])
+    assert twice or once
+    assert [figure for figure in twice if printed.count(figure) < 2] == []
+    assert [figure for figure in once if figure not in printed] == []
