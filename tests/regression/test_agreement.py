@@ -86,6 +86,7 @@ def test_sums_by_correlation_equal_sums_cell_by_cell(daily, monkeypatch, formula
     monkeypatch.setattr(sums, "_MOST_CORRELATED", 25)
     monkeypatch.setattr(sums, "_BLOCK", 2_000)
     monkeypatch.setattr(solver, "_LARGE", 0)
+    monkeypatch.setattr(solver, "_DEAR", 10)
     with quietly():
         quick = wg.glm(formula, daily).fit(variance)
         assert isinstance(sums.sums_for(quick.solution.model), sums.ProductSums) != (":" in formula)
@@ -99,6 +100,14 @@ def test_sums_by_correlation_equal_sums_cell_by_cell(daily, monkeypatch, formula
     assert_allclose(quick.bse**2, np.diag(slow.cov_params()), rtol=1e-6)
     assert_allclose(quick.cov_params(), slow.cov_params(), rtol=1e-5, atol=1e-9)
     assert (quick.df_resid, quick.scale) == (slow.df_resid, pytest.approx(slow.scale))
+
+
+@pytest.mark.parametrize("formula", ["claims ~ C(age) + C(calendar)", "claims ~ plant + age"])
+def test_the_errors_of_a_wide_model_are_those_of_its_whole_sandwich(daily, monkeypatch, formula):
+    monkeypatch.setattr("warrantyglm.regression.scores.FEW_COLUMNS", 1)
+    with quietly():
+        fit = wg.glm(formula, daily).fit("robust")
+    assert_allclose(fit.bse**2, np.diag(fit.cov_params()), rtol=1e-8)
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from warrantyglm.numerics.arrays import FloatArray, divide
+from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
 from warrantyglm.regression.clusters import Clusters, clusters_of, sale_scores
 from warrantyglm.regression.information import Information
 from warrantyglm.regression.scores import Meat, Scores
@@ -123,18 +123,20 @@ def _frailty_scores(solution: Solution, sums: Sums, frailty: float) -> list[tupl
 def _unit_scores(solution: Solution, sums: Sums) -> list[tuple[int, Scores]]:
     """Eq. A.1: Σ (s - g)(s - g)' over units, s being Σ y x and g its expectation.
 
-    That is the scatter of s within each profile, plus that of the profile's mean about g. So the
+    That is the scatter of s among units of one kind, plus that of their mean about g. So the
     units without claims enter only as counts.
     """
     model = solution.model
-    events, units, unit = model.observed.events, model.observed.units, model.observed.unit
+    events, unit = model.observed.events, model.observed.unit
     assert unit is not None
+    kind, runs = sums.by_kind(solution.beta)
+    units, owner = sum_by(kind, model.observed.units, 0), kind.take(events.owner)
     x, root = model.layout.matrix(events.index), divide(1, np.sqrt(units))
     claimant, claimants = pd.factorize(unit)
     within = [(1, Scores.summed(x, events.amount, claimant, len(claimants)))]
     blocks = _Blocks()
-    for profiles, _, expected in sums.by_profile(solution.beta):
-        own, group, claims = x, events.owner, events.amount
+    for profiles, _, expected in runs:
+        own, group, claims = x, owner, events.amount
         if len(expected) < len(units):
             rows = np.flatnonzero((group >= profiles.start) & (group < profiles.stop))
             own, group, claims = x.take(rows), group[rows] - profiles.start, claims[rows]

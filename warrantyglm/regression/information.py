@@ -200,6 +200,19 @@ class Information:
         """H⁻¹ written out."""
         return np.diag(self.diagonal) + self.low_rank @ self.low_rank.T
 
+    def sandwich_diagonal(self, meat: FloatArray) -> FloatArray:
+        """The diagonal of H⁻¹MH⁻¹, with every product no wider than S."""
+        wide, own = self.absorbed, self.inverse_diagonal
+        inverse = linalg.lapack.dpotri(self.factor, lower=True)[0]
+        inverse += np.tril(inverse, -1).T
+        right = meat[:, self.rest] - meat[:, wide] @ self.loading  # MU
+        middle, pull = right[self.rest] - self.loading.T @ right[wide], self.loading @ inverse
+        result = np.zeros(self.width)
+        result[self.rest] = np.einsum("ij,ij->i", inverse @ middle, inverse)
+        through = pull @ middle - 2 * own[:, None] * right[wide]
+        result[wide] = own**2 * np.diag(meat)[wide] + np.einsum("ij,ij->i", through, pull)
+        return result
+
     @cached_property
     def variances(self) -> FloatArray:
         """The diagonal of H⁻¹."""

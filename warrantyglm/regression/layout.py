@@ -52,6 +52,11 @@ class Layout:
         wide = [term for term in self.design.parts if term.depth == 1 and term.width > _NARROW]
         return self.design.terms[max(wide, key=lambda t: t.width).name] if wide else slice(0, 0)
 
+    @property
+    def factorised(self) -> int:
+        """The number of the other columns."""
+        return self.width - (self.absorbed.stop - self.absorbed.start)
+
     def axes_of(self, variables: Sequence[str]) -> list[str]:
         """The axes along which these variables vary."""
         homes = {self._homes[name] for name in variables}

@@ -105,6 +105,10 @@ class ListedSums:
                 Scores.of(x.by_group(mu, owner, size)),
             )
 
+    def by_kind(self, beta: FloatArray) -> tuple[IntArray, Iterator[Grouped]]:
+        """Each profile's kind, which here is itself, and the sums for each kind."""
+        return np.arange(len(self.model.observed.units)), self.by_profile(beta)
+
     def responses(self, beta: FloatArray) -> Responses:
         """The changes that each error in the exposure makes."""
         observed = self.model.observed

@@ -119,8 +119,7 @@ class Model:
             if prod(term.shape) > 5 * MOST_COLUMNS:
                 raise ModelError(self._too_wide(term, prod(term.shape)))
         layout = self.layout
-        factorised = layout.width - (layout.absorbed.stop - layout.absorbed.start)
-        if layout.width > MOST_COLUMNS or factorised > MOST_FACTORISED:
+        if layout.width > MOST_COLUMNS or layout.factorised > MOST_FACTORISED:
             widest = max(self.design.parts, key=lambda term: term.width)
             raise ModelError(self._too_wide(widest, layout.width))
         if not layout.width:

@@ -164,4 +164,4 @@ class Meat:
         ):
             influences = information.solve(np.concatenate([f.to_array() for _, f in self.parts]))
             return np.einsum("ij,ij->j", influences, influences)
-        return np.einsum("ij,ij->i", information.solve(self.matrix).T, information.inverse)
+        return information.sandwich_diagonal(self.matrix)

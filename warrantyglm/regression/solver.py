@@ -19,6 +19,8 @@ MOST_STEPS = 100
 _SETTLED = 1e-14  # a gain in log-likelihood this small moves no coefficient by 2e-7 of its error
 _CREEPING = 1e-7
 _LARGE = 200_000  # cells
+_DEAR = 400  # columns
+_MOST_SWEEPS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,17 +104,23 @@ def _matched(sums: Sums) -> FloatArray:
     total, expected = sums.totals(beta)
     level = np.log(claims / total) * constant.any()
     beta, total, expected = level * constant, total * np.exp(level), expected * np.exp(level)
-    wide = [columns for term, columns in plain if term.width > 4]
-    for number, columns in enumerate(wide):
-        if number:
-            total, expected = sums.totals(beta)
-        own, fitted = observed[columns], expected[columns]
-        shift = 0.0
-        if claims - own.sum() > 1e-9 * claims and total - fitted.sum() > 1e-9 * total:
-            shift = np.log((claims - own.sum()) / (total - fitted.sum())) * constant.any()
-        both = (own > 0) & (fitted > 0)
-        beta += shift * constant
-        beta[columns][both] += np.log(own[both] / fitted[both]) - shift
+    # When Newton's steps would factorise a large matrix, matching again and again is far cheaper.
+    repeat = isinstance(sums, ProductSums) and model.layout.factorised > _DEAR
+    matched = [columns for term, columns in plain if term.width > (0 if repeat else 4)]
+    for sweep in range(_MOST_SWEEPS if repeat else 1):
+        before = beta.copy()
+        for number, columns in enumerate(matched):
+            if sweep or number:
+                total, expected = sums.totals(beta)
+            own, fitted = observed[columns], expected[columns]
+            shift = 0.0
+            if claims - own.sum() > 1e-9 * claims and total - fitted.sum() > 1e-9 * total:
+                shift = np.log((claims - own.sum()) / (total - fitted.sum())) * constant.any()
+            both = (own > 0) & (fitted > 0)
+            beta += shift * constant
+            beta[columns][both] += np.log(own[both] / fitted[both]) - shift
+        if np.abs(beta - before).max() < 1e-10:
+            break
     return beta
 
 

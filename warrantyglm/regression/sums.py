@@ -14,6 +14,7 @@ from warrantyglm.regression.model import Model
 from warrantyglm.regression.observed import TableCells
 from warrantyglm.regression.product import AXES, Product, shifted
 from warrantyglm.regression.scores import FEW_COLUMNS, Scores
+from warrantyglm.tables.keys import distinct_rows
 
 _MOST_CORRELATED = 100  # columns that are taken one at a time
 _BLOCK = 5_000_000  # numbers in the scores of one run of profiles, were they written out
@@ -104,8 +105,16 @@ class ProductSums:
 
     def by_profile(self, beta: FloatArray) -> Iterator[Grouped]:
         """Sums for each cohort, which here is one profile."""
-        step = max(_BLOCK // max(len(beta), len(self.x["age"])), 1)
-        return self._grouped(beta, np.arange(len(self.observed.sale)), step)
+        return self._grouped(beta, np.arange(len(self.observed.sale)), self._step(beta))
+
+    def by_kind(self, beta: FloatArray) -> tuple[IntArray, Iterator[Grouped]]:
+        """As `by_profile`, with profiles pooled whose units the formula cannot tell apart."""
+        first = slice(None, None, self.observed.table.n_types)
+        rows = self.observed.axes["row"].iloc[first]
+        kind = distinct_rows(rows.assign(sale=self.observed.sale, age=self.product.window[first]))[
+            1
+        ]
+        return kind, self._grouped(beta, kind, self._step(beta))
 
     def responses(self, beta: FloatArray) -> Responses:
         """The changes that each error in the exposure makes."""
@@ -117,6 +126,9 @@ class ProductSums:
             by_row, first[:] = self._totals(mu.times(self.observed.error_factors(error)))
             by_cohort[:] = by_row.reshape(len(by_cohort), -1).sum(axis=1)
         return changes
+
+    def _step(self, beta: FloatArray) -> int:
+        return max(_BLOCK // max(len(beta), len(self.x["age"])), 1)
 
     def _means(self, beta: FloatArray) -> Product:
         # Each axis is centred, since one alone may overflow where their product does not.
