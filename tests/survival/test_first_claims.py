@@ -7,7 +7,7 @@ from scipy import stats
 
 import warrantyglm as wg
 from warrantyglm import survival
-from warrantyglm.survival.fleet import _thinned, delay_points
+from warrantyglm.survival.delays import delay_chances, thinned
 
 INF = np.inf
 pytestmark = pytest.mark.filterwarnings("ignore::warrantyglm.WarrantyWarning")
@@ -178,12 +178,18 @@ def test_estimated_sales_stand_in_for_missing_dates():
         survival.first_claims(data, sale_dates="all")
 
 
-def test_the_delay_is_that_of_reporting_delay(delayed):
-    data = delayed[1]
-    lags, given = delay_points(data, "auto")[0], delay_points(data, wg.reporting_delay(data))[0]
-    np.testing.assert_allclose(lags, given[lags.index], atol=1e-12)
-    few = _thinned(lags, 16)
+def test_fewer_delays_keep_the_mean(delayed):
+    lags = delay_chances(delayed[1], wg.reporting_delay(delayed[1]))
+    few = thinned(lags, 16)
     assert few @ few.index == pytest.approx(lags @ lags.index, abs=0.3)
+
+
+def test_a_delay_that_cannot_be_allowed_for_is_not_passed_over(delayed):
+    with pytest.warns(wg.DataWarning, match="cut off"):
+        young = survival.first_claims(delayed[0].load("2023-03-31"))
+    assert "cut off" in repr(young.fit())
+    with pytest.raises(wg.OptionError, match="own report date"):
+        survival.first_claims(small(undated="unknown"), delay=wg.ReportingDelay.from_pmf([0, 1]))
 
 
 def test_refusals_and_cautions():

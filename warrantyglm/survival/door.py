@@ -12,13 +12,16 @@ from warrantyglm.data.dataset import By, WarrantyData, column_names
 from warrantyglm.display import Description, Result
 from warrantyglm.errors import DataWarning, OptionError, check_option, warn
 from warrantyglm.survival.base import Origin
+from warrantyglm.survival.delays import delay_chances
 from warrantyglm.survival.fitter import LifetimeFitter
-from warrantyglm.survival.fleet import Clock, Fleet, Timing, delay_points
+from warrantyglm.survival.fleet import Clock, Fleet, Timing
 from warrantyglm.survival.hazards import ProportionalHazardsFitter
 from warrantyglm.survival.parametric import DefectMixtureFitter, ParametricFitter
 from warrantyglm.survival.predictors import Formula
 from warrantyglm.survival.product_limit import ProductLimitFitter
 from warrantyglm.survival.sample import Sample
+from warrantyglm.tables.build import EstimatedSales, choose_delay
+from warrantyglm.tables.delay import ReportingDelay
 
 SaleDates = Literal["auto", "all", "claims"]
 _OWN_COLUMNS = ("lower", "upper", "entry", "right_truncation", "units", "age", "until")
@@ -118,8 +121,8 @@ def first_claims(
     sale_dates: SaleDates = "auto",
     timing: Timing = "interval",
     first_period: float | None = None,
-    delay: Any = "auto",
-    sales: Any = None,
+    delay: ReportingDelay | Literal["auto"] | None = "auto",
+    sales: EstimatedSales | None = None,
 ) -> FirstClaims:
     """Times to first claim, in units of `period` (by default the data's own), ready to fit.
 
@@ -149,9 +152,8 @@ def first_claims(
     truncated = sale_dates == "claims" or (sale_dates == "auto" and unknown)
     units = data.cohorts(names) if sales is None else sales.fleet(data, names)[0]
     clock = Clock.of(data, period, timing, first_period)
-    lags, delay_text, cautions = delay_points(data, delay)
-    if truncated and delay_text:
-        delay_text, cautions = "each claim's own shortens its window", []
+    used, delay_text = _delay(data, delay, truncated)
+    lags, cautions = delay_chances(data, used), []
     plain = Fleet.of(data, names, units, claim_type, pre_delivery=False)
     facts = {
         "time": clock.text,
@@ -164,7 +166,8 @@ def first_claims(
         facts["sales"] = "estimated, and taken as known, so the limits are too narrow"
     elif not truncated:
         cautions += _cautions(data, plain, sale_dates)
-    notes = (*(warn(caution, DataWarning) for caution in cautions), *_remarks(data, plain, clock))
+    warned = [warn(caution, DataWarning) for caution in cautions]
+    notes = (*warned, *(used.notes if used else ()), *_remarks(data, plain, clock))
 
     def made(fleet: Fleet, more: dict[str, str]) -> FirstClaims:
         origin = Origin(clock.unit, None, None, clock.cover, facts | fleet.facts | more, notes)
@@ -179,6 +182,19 @@ def first_claims(
     left_out = {"pre-delivery claims": f"{count:,.0f}, used only by the defect mixture"}
     mixed = made(early, {"pre-delivery claims": f"{count:,.0f}"})
     return replace(made(plain, left_out), _with_pre_delivery=mixed)
+
+
+def _delay(data: WarrantyData, delay: Any, truncated: bool) -> tuple[ReportingDelay | None, str]:
+    """The delay over which to share the units without a claim, and its treatment in words."""
+    if not truncated:
+        used = choose_delay(data, delay)
+        return used, f"{used.origin}, and taken as known" if used else ""
+    if delay is not None and not (isinstance(delay, str) and delay == "auto"):
+        raise OptionError(
+            "With sale dates for claims only, each claim's own report date allows for the delay. "
+            'Leave delay="auto", or pass None to ignore those dates.'
+        )
+    return None, "each claim's own shortens its window" if delay and data.n_reported else ""
 
 
 def _just_after(entry: pd.Series) -> pd.Series:

@@ -10,18 +10,14 @@ import pandas as pd
 from warrantyglm.data.axis import PeriodName
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.errors import DataError, OptionError, check_option, suggest
-from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
-from warrantyglm.survival.predictors import distinct_covariates
-from warrantyglm.survival.sample import Sample
-from warrantyglm.survival.steps import estimate_steps
-from warrantyglm.survival.turnbull import covering
+from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.survival.delays import given_no_report, thinned
 
 Timing = Literal["interval", "end"]
 _WINDOW = ["sale", "entry", "end"]
 _ENDS = ["lower", "upper", "entry", "right_truncation"]
 _MOST_ROWS = 1_000_000
 _FEW_DELAYS = 16
-_MOST_ROUNDS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,14 +145,14 @@ class Fleet:
     def censored(self, clock: Clock, lags: pd.Series) -> pd.DataFrame:
         """The rows of eq. 10.2."""
         most = max(_MOST_ROWS // len(self.spared), _FEW_DELAYS)
-        waiting = self._waiting(clock, _thinned(lags, most))
+        waiting = self._waiting(clock, thinned(lags, most))
         waiting = waiting.assign(lower=waiting["age"], upper=np.inf, right_truncation=np.inf)
         both = [part for part in (self._failed(clock, np.inf), waiting) if len(part)]
         return _pooled(pd.concat(both), self.by + _ENDS)
 
     def unreported(self, clock: Clock, lags: pd.Series) -> pd.DataFrame | None:
         """The stretches of age whose claims have occurred but are not yet reported."""
-        rows = self._waiting(clock, _thinned(lags, _FEW_DELAYS))
+        rows = self._waiting(clock, thinned(lags, _FEW_DELAYS))
         rows = rows[rows["age"] < rows["until"]]
         return _pooled(rows, [*self.by, "age", "until"]) if len(rows) else None
 
@@ -199,7 +195,7 @@ class Fleet:
         if len(lags) == 1 or not len(rows) or not len(self.claims):
             return rows
         failed = self._failed(clock, np.inf).rename(columns={"upper": "age"})
-        return rows.assign(units=_given_no_report(rows, failed, self.by, len(lags)))
+        return rows.assign(units=given_no_report(rows, failed, self.by, len(lags)))
 
     def _failed(self, clock: Clock, limit: Any) -> pd.DataFrame:
         claims = self.claims
@@ -214,72 +210,6 @@ class Fleet:
             entry=np.where(early, 0, clock.start(claims["entry"], sale)),
             right_truncation=limit,
         )
-
-
-def delay_points(data: WarrantyData, delay: Any) -> tuple[pd.Series, str, list[str]]:
-    """The chance of each reporting delay, where it came from, and any cautions."""
-    auto = isinstance(delay, str) and delay == "auto"
-    if delay is None or (auto and not data.n_reported):
-        return pd.Series([1.0], index=[0.0]), "", []
-    if auto:
-        claims = data.claims(columns=["report", "claims"]).dropna(subset="report")
-        lag = data.axis.ticks(claims["report"]) - data.axis.ticks(claims["time"])
-        waited = data.axis.ticks(data.terms.as_of) - data.axis.ticks(claims["time"])
-        steps = estimate_steps(Sample.of_durations(lag, None, None, waited, claims["claims"], None))
-        chances = pd.Series(-np.diff(steps.survival, prepend=1), steps.time / data.axis.resolution)
-        poor = "There are too few reports to estimate the reporting delay well. Pass one as delay=."
-        return chances[chances > 0], "estimated, and taken as known", [poor] * bool(steps.cautions)
-    if not callable(getattr(delay, "cdf", None)):
-        raise OptionError(f'delay={delay!r} must be "auto", None or a ReportingDelay.')
-    if (unit := getattr(delay, "unit", None)) not in (None, data.axis.unit or unit):
-        raise OptionError(f"The delay is in {unit}s but these data are in {data.axis.unit}s.")
-    span = int(data.axis.ticks(data.terms.as_of - data.cohorts()["sale"].min()))
-    lags = np.arange(span + 2) / data.axis.resolution
-    chances = pd.Series(np.diff(delay.cdf(lags[:-1]), prepend=0, append=1), lags)
-    return chances[chances > 0], "given", []
-
-
-def _given_no_report(
-    waiting: pd.DataFrame, failed: pd.DataFrame, by: list[str], delays: int
-) -> FloatArray:
-    """The units of `waiting`, each run of `delays` rows shared out in proportion to f(r) S(age).
-
-    Having no claim yet makes a long delay more likely. S is found with the shares, by EM: one
-    hazard with no family assumed, times a ratio for each group.
-    """
-    rows = pd.concat([waiting, failed])
-    group = distinct_covariates(rows, by, len(rows))[1]
-    ages, event = np.unique(failed["age"]), np.arange(len(rows)) >= len(waiting)
-    last = np.searchsorted(ages, rows["age"], side="right")
-    first = np.minimum(np.searchsorted(ages, rows["entry"], side="right"), last - event)
-    units = rows["units"].to_numpy(float, copy=True)
-    prior, size = units[~event].reshape(-1, delays), group.max() + 1
-    deaths = sum_by(last[event] - 1, units[event], len(ages))
-    observed, ratio = sum_by(group, units * event, size), np.ones(size)
-    for _ in range(_MOST_ROUNDS):
-        at_risk = covering(first, last - 1, units * ratio[group], len(ages))
-        cumulative = np.append(0, np.cumsum(divide(deaths, at_risk)))
-        hazard = cumulative[last] - cumulative[first]
-        # One more claim above and below keeps the ratio of a tiny group near 1.
-        ratio = (observed + 1) / (sum_by(group, units * hazard, size) + 1)
-        own = (ratio[group] * hazard)[~event].reshape(prior.shape)
-        shares = prior * np.exp(own.min(axis=1, keepdims=True) - own)
-        shared = (shares * (prior.sum(axis=1) / shares.sum(axis=1))[:, None]).ravel()
-        moved = np.abs(shared - units[~event]).sum()
-        units[~event] = shared
-        if moved < 1e-5 * shared.sum():
-            break
-    return shared
-
-
-def _thinned(lags: pd.Series, most: int) -> pd.Series:
-    """At most that many delays, each the nearest to the mean of an equally likely run."""
-    if len(lags) <= most:
-        return lags
-    run = (most * (lags.cumsum() - lags / 2)).astype(int).to_numpy()
-    chance = lags.groupby(run).sum()
-    mean = (lags * lags.index).groupby(run).sum() / chance
-    return chance.set_axis(lags.index[lags.index.get_indexer(mean, method="nearest")])
 
 
 def _of_type(claims: pd.DataFrame, wanted: Any) -> pd.DataFrame:
