@@ -13,6 +13,7 @@ from scipy import stats
 from tqdm import tqdm
 
 import warrantyglm as wg
+from warrantyglm.usage.parameters import information_limits
 
 COVER, LONGER = wg.Warranty(months=36, usage=36), wg.Warranty(months=48, usage=48)
 RATES = stats.lognorm(0.58, scale=np.exp(2.4))
@@ -46,10 +47,8 @@ def parameters_covered(fit, process):
     rates, bend, estimate = process.usage_rate, fit.params.index[1], fit._estimate
     true = [process.scale, getattr(process, bend), process.beta, process.phi]
     true = pd.Series([*true, np.log(rates.median()), rates.args[0]], fit.params.index)
-    miss = fit.params - true
-    logged = true.index.intersection(["scale", "shape", "sigma"])
-    miss[logged] = (fit.params * np.log(fit.params[logged] / true[logged]))[logged]
-    covers = miss.abs() < 1.959964 * fit.bse
+    ends = information_limits(fit.params, fit.cov_params(), 0.95)
+    covers = true.between(ends["lower"], ends["upper"])
     # Profile limits cover the truth when its likelihood-ratio test passes, which is quicker to do.
     for place in estimate.profiled:
         name = true.index[place]

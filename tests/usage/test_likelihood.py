@@ -125,7 +125,7 @@ def test_pooling_follow_up_times_changes_nothing(truth, fit_to, monkeypatch):
     estimate = fit._estimate
     monkeypatch.setattr(type(estimate.sample.histories), "condensed", lambda self, width: self)
     options = {"baseline": "power", "form": "accelerated", "family": "lognormal"}
-    whole = Likelihood(estimate.sample.histories, 30_000, reference_rate=12_000, **options)
+    whole = Likelihood(estimate.sample.histories, 30_000, **options)
     assert len(whole.unknown) > 10 * len(estimate.objective.likelihood.unknown)
     assert whole(estimate.theta)[0] == pytest.approx(fit.log_likelihood, abs=1e-8)
 

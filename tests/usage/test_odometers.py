@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import warrantyglm as wg
 
@@ -47,7 +48,7 @@ def test_each_dirty_case_is_named_and_follows_its_rule(fleet):
     rates = np.exp(model._sample.histories.log_rate[:9])
     assert np.isnan(rates[:7]).all() and model._sample.histories.claims.sum() == len(claims) - 1
     assert rates[7:] == pytest.approx(np.array([9_000 / 300.5, 36_000 / 730.5]) * 365.25)
-    wide = wg.usage.UsageModel(data, plausible_rates=(1, 1e6))
+    wide = wg.usage.UsageModel(data, plausible_rates=np.array([0, np.inf]))
     assert "implausible usage rate" not in set(wide.audit.to_frame()["reason"])
 
 
@@ -116,6 +117,35 @@ def test_bad_options_are_refused(data, options, words):
 def test_a_survey_in_the_wrong_unit_is_noticed(data):
     with pytest.warns(wg.DataWarning, match="per year"):
         wg.usage.UsageModel(data, survey=[900, 1000, 1200])
+
+
+@pytest.mark.parametrize("factor", [1 / 12, 1.609])
+def test_known_rates_in_the_wrong_unit_are_noticed(fleet, factor):
+    data = load(fleet, sales=fleet.sales.assign(z=factor * fleet.sales["true_rate"]))
+    with pytest.warns(wg.DataWarning, match=f"typically {factor:.3g} times"):
+        wg.usage.UsageModel(data, known_rates="z")
+
+
+def test_a_distribution_in_the_wrong_unit_is_refused_or_noticed(data, fit):
+    for median in (11, 11_000 / 12):
+        with pytest.raises(wg.OptionError, match="per year"):
+            wg.usage.UsageModel(data, usage_rate=stats.lognorm(0.58, scale=median)).fit()
+    with pytest.warns(wg.ModelWarning, match="contradict"):
+        wg.usage.UsageModel(data, usage_rate=stats.lognorm(0.58, scale=1.609 * 11_000)).fit()
+    right = wg.usage.UsageModel(data, fixed=fit.params[["mu", "sigma"]]).fit()
+    assert "contradict" not in " ".join(right.describe().notes)
+
+
+def test_placeholders_among_outside_rates_count_as_unknown(fleet, fit_to):
+    rates, spoilt = fleet.sales["true_rate"], fleet.sales.index % 50 == 0
+    dirty, blank = (
+        fit_to(fleet, sales=fleet.sales.assign(z=rates.mask(spoilt, value)), known_rates="z")
+        for value in (999_999, np.nan)
+    )
+    assert dirty.params.tolist() == pytest.approx(blank.params.tolist(), rel=1e-5)
+    assert "such as 999999, count as unknown (60 in all)" in " ".join(dirty.describe().notes)
+    dirty, clean = (fit_to(fleet, survey=[*rates[:100], *more]) for more in ([999_999], []))
+    assert dirty.params.tolist() == clean.params.tolist()
 
 
 @pytest.mark.parametrize(

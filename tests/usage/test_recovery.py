@@ -43,7 +43,7 @@ def test_few_claims_cannot_tell_and_a_survey_helps(truth, fit_to, recovers):
     with pytest.warns(wg.ModelWarning, match="confounded"):
         alone = wg.usage.UsageModel(data).fit()
     assert alone.verdict == "cannot tell"
-    held = fit_to(fleet, "2024-01-01", fixed={"mu": alone.conf_int().loc["mu", "upper"]})
+    held = fit_to(fleet, "2024-01-01", fixed={"mu": alone.tidy().loc["mu", "upper"]})
     assert 2 * (alone.log_likelihood - held.log_likelihood) == pytest.approx(3.8415, abs=1e-3)
     free = fleet.sales[~fleet.sales["unit_id"].isin(fleet.claims["unit_id"])]
     asked = free["true_rate"].sample(400, random_state=0)
@@ -56,11 +56,28 @@ def test_few_claims_cannot_tell_and_a_survey_helps(truth, fit_to, recovers):
 
 
 def test_profile_limits_are_where_the_test_rejects(fleet, fit, fit_to):
-    limits = fit.conf_int(level=0.9)
+    limits = fit.conf_int(0.1)
     for end in limits.loc["beta"]:
         assert fit.test_beta(end).pvalue == pytest.approx(0.1, abs=1e-4)
-    held = fit_to(fleet, fixed={"phi": limits.loc["phi", "upper"]})
+    held = fit_to(fleet, fixed={"phi": limits.loc["phi", 1]})
     assert 2 * (fit.log_likelihood - held.log_likelihood) == pytest.approx(2.70554, abs=1e-3)
+
+
+def test_the_limits_of_scale_are_where_one_claim_a_unit_is_just_rejected(truth, fit_to):
+    process = truth(scale=47)
+    fit = fit_to(process.simulate(1000, COVER), "2024-01-01", usage_rate=process.usage_rate)
+    (scale, shape), covariance = fit.params.iloc[:2], fit.cov_params().iloc[:2, :2].to_numpy()
+    low, high = fit.conf_int().loc["scale"]
+    for end, z in ((low, -1.959964), (high, 1.959964)):
+        slopes = np.array([-shape / scale, np.log(end / scale)])
+        assert shape * slopes[1] / np.sqrt(slopes @ covariance @ slopes) == pytest.approx(z)
+    assert high / scale > scale / low
+
+
+def test_the_reference_rate_only_restates_the_scale(fleet, fit, fit_to):
+    other = fit_to(fleet, reference_rate=1e-9)
+    assert other.params["scale"] == pytest.approx(fit.params["scale"] * 12e12 ** fit.params["beta"])
+    pd.testing.assert_series_equal(other.bse.drop("scale"), fit.bse.drop("scale"))
 
 
 def test_gamma_rates_and_an_exponential_baseline(truth, fit_to, recovers):
@@ -127,7 +144,7 @@ def test_frailty_on_its_bound_is_no_failure(truth, fit_to):
     fit, poisson = fit_to(fleet, claims=once), fit_to(fleet, claims=once, frailty=False)
     assert fit.converged and fit.params["phi"] == 0
     assert fit.bse["beta"] == pytest.approx(poisson.bse["beta"], rel=1e-4)
-    assert fit.conf_int().loc["phi", "lower"] == 0 < fit.conf_int().loc["phi", "upper"]
+    assert fit.tidy().loc["phi", "lower"] == 0 < fit.tidy().loc["phi", "upper"]
 
 
 @settings(max_examples=3)

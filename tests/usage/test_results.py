@@ -89,6 +89,20 @@ def test_the_table_of_limits(fleet, fit_to, truth):
     assert (chances["lower"] <= chances["upper"]).all()
 
 
+def test_curves_say_when_they_pass_the_data(fit):
+    for curve, far in ((fit.by_age, 4), (fit.by_usage, 48_000)):
+        assert not curve().describe().notes
+        assert "rest on the form" in " ".join(curve([far]).describe().notes)
+
+
+def test_questions_may_come_in_any_container(fit, ax):
+    table = fit.compare_limits(pd.Series([COVER, wg.Warranty(months=36)]))
+    assert table.to_frame()["expected"][0] == fit.expected_claims()
+    assert "No usage limit" in table.plot(ax).get_legend_handles_labels()[1]
+    held = fit.sensitivity(sigma=np.array([0.5, 0.6])).to_frame()
+    assert held["sigma"].tolist() == [0.5, 0.6] and (held["mu"] == fit.params["mu"]).all()
+
+
 def test_a_mean_that_the_tail_drives_is_flagged(truth):
     process = truth(shape=None, growth=0.5, beta=1)
     with pytest.warns(wg.ModelWarning, match="extreme usage rates"):
@@ -118,7 +132,10 @@ def test_bad_questions_are_refused(fit):
         lambda: fit.compare_limits([]),
         lambda: fit.compare_limits(cost=-1),
         lambda: fit.by_age([0]),
-        lambda: fit.conf_int(level=95),
+        lambda: fit.tidy(level=95),
+        lambda: fit.conf_int(5),
+        lambda: fit.sensitivity(mu=[12_000]),
+        lambda: fit.compare_limits("36"),
         lambda: fit.sensitivity(mu=[1, 2], sigma=[1, 2, 3]),
         lambda: fit.claim_probabilities(most=0),
         lambda: fit.test_beta("age"),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from warrantyglm.display import COLOURS, Description, axes
+from warrantyglm.display import COLOURS, Description, axes, format_number
 from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
 from warrantyglm.numerics.inference import log_limits
 from warrantyglm.survival.base import Table
@@ -70,6 +70,7 @@ class CountCheck(Table):
         ax.bar(frame["claims"], frame["observed"], color=COLOURS[5], label="Observed")
         ax.plot(frame["claims"], frame["expected"], "o", color=COLOURS[2], label="Model")
         ax.set_yscale("symlog", linthresh=1)
+        ax.yaxis.set_major_formatter(lambda value, _: format_number(value))
         ax.set_xticks(frame["claims"], [*map(str, frame["claims"][:-1]), f"{len(frame) - 1}+"])
         ax.legend(frameon=False)
         return ax

@@ -70,5 +70,9 @@ class Covariates:
         """One standardised row."""
         if self.design is None:
             raise OptionError("covariates= needs a model with a formula.")
-        row = pd.DataFrame({name: [value] for name, value in dict(values).items()})
+        if not (
+            isinstance(values, Mapping | pd.Series) and all(map(np.isscalar, dict(values).values()))
+        ):
+            raise OptionError('covariates= must give one value of each, like {"plant": "A"}.')
+        row = pd.DataFrame({name: [value] for name, value in values.items()})
         return (self.design.matrix(row)[:, 1:] - self.centre) / self.spread

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from warrantyglm.display import COLOURS, Description, axes
+from warrantyglm.display import COLOURS, Description, axes, format_number
 from warrantyglm.errors import ModelWarning, warn
 from warrantyglm.numerics.arrays import FloatArray, divide
 from warrantyglm.numerics.inference import log_limits
 from warrantyglm.numerics.quadrature import condense
 from warrantyglm.survival.base import Table
 from warrantyglm.usage.estimate import Estimate
-from warrantyglm.usage.extrapolation import tail_cautions
+from warrantyglm.usage.extrapolation import BEYOND_THE_DATA, tail_cautions
+from warrantyglm.usage.sample import Sample
 
 POINTS = 36
 
@@ -31,13 +32,14 @@ class MarginalCurve(Table):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw both curves, the model's with its band."""
-        frame = self._frame
+        frame = self._frame.sort_values(self._frame.columns[0])
         x = frame.iloc[:, 0]
         ax = axes(ax, xlabel=self._label, ylabel="Claims per unit, without limits")
         ax.fill_between(x, frame["lower"], frame["upper"], color=COLOURS[0], alpha=0.2, lw=0)
         ax.plot(x, frame["cumulative"], color=COLOURS[0], label="Model")
         ax.plot(x, frame["naive"], color=COLOURS[2], linestyle="--", label="Naive estimate")
         ax.set(xlim=(0, None), ylim=(0, None))
+        ax.xaxis.set_major_formatter(lambda value, _: format_number(value))
         ax.legend(frameon=False)
         return ax
 
@@ -97,6 +99,12 @@ def by_usage(estimate: Estimate, usages: FloatArray | None, level: float) -> Mar
     return _curve(estimate, "usage", (np.inf, usages), columns, level)
 
 
+def _usage_seen(sample: Sample) -> float:
+    """The usage limit; without one, the highest reading."""
+    limit = sample.usage_limit
+    return limit if np.isfinite(limit) else float(sample.claims["usage"].max())
+
+
 def _curve(
     estimate: Estimate, scale: str, limits: tuple[Any, Any], naive: dict[str, Any], level: float
 ) -> MarginalCurve:
@@ -109,9 +117,13 @@ def _curve(
     facts = {
         "scale": label.lower(),
         "cumulative": f"the model's claims per unit with no limit on {other}; {level:.0%} limits",
-        "naive": f"claims over the units still covered, which is right only if {other} is harmless",
+        "naive": f"claims over the units still covered, "
+        f"which is right only if claims follow {scale} alone",
         "bias": "the naive rate over the true rate, according to the model",
     }
     notes = [warn(note, ModelWarning) for note in tail_cautions(estimate.process, *limits)]
+    sample = estimate.sample
+    seen = sample.oldest if scale == "age" else _usage_seen(sample)
+    notes += [BEYOND_THE_DATA] * bool(points.max() > 1.01 * seen)
     about = Description(f"Claims per unit by {scale}", facts, notes)
     return MarginalCurve(pd.DataFrame(own | naive), about, label)

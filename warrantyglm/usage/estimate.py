@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from warrantyglm.errors import OptionError
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.maximise import Optimum, maximise, maximise_others, profile_limits
 from warrantyglm.usage.distributions import Discrete
@@ -20,6 +21,7 @@ PLACES = {"shape": BEND, "beta": BETA, "phi": PHI, "mu": MU, "sigma": SIGMA}
 _NUDGE = 1e-5  # of a standard error, for the slopes of the delta method
 _CLEAR = 0.25  # with a standard error of β below this, no second maximum is looked for
 _KNOTS = 12
+_FAR_OFF = 4.0  # SDs of the log usage rate
 
 
 @dataclass(frozen=True)
@@ -85,8 +87,9 @@ class Estimate:
             baseline=settings.baseline,
             form=settings.form,
             family=settings.family,
-            reference_rate=settings.reference_rate,
         )
+        if "mu" in fixed:
+            _check_median(fixed, likelihood)
         held = np.full(GAMMA + sample.histories.x.shape[1], np.nan)
         if not likelihood.parametric:
             held[[MU, SIGMA]] = 0
@@ -112,6 +115,12 @@ class Estimate:
         """The public name of each place in θ."""
         bend = "shape" if self.settings.baseline == "power" else "growth"
         return ["scale", bend, "beta", "phi", "mu", "sigma", *self.sample.covariates.names]
+
+    @property
+    def reference_rate(self) -> float:
+        """The usage rate for which the baseline is reported."""
+        centre = self.objective.likelihood.template.log_rate
+        return self.settings.reference_rate or float(np.exp(centre))
 
     @property
     def suspects(self) -> list[int]:
@@ -224,6 +233,17 @@ class Estimate:
                 moved = Discrete(rates.support, rates.masses + _NUDGE * error)
                 nudged.append(replace(self.process, rates=moved))
         return nudged
+
+
+def _check_median(fixed: Mapping[str, float], likelihood: Likelihood) -> None:
+    """Refuse a G under which the rates that were seen could hardly occur."""
+    seen, spread = likelihood.template.log_rate, max(likelihood.spread, fixed.get("sigma", 0))
+    if abs(fixed["mu"] - seen) > max(_FAR_OFF * spread, np.log(2)):
+        raise OptionError(
+            f"The usage rates given have mu = {fixed['mu']:.4g}, but the median unit with claims "
+            f"is used at {np.exp(seen):,.6g} a year, whose log is {seen:.4g}. Give rates per year "
+            "and in the odometer's unit; mu is the mean of their logs."
+        )
 
 
 def _inside(name: str, value: float, likelihood: Likelihood) -> float:

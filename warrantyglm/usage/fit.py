@@ -1,6 +1,6 @@
 """`UsageFit`: a fitted age-and-usage model and all that can be asked of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -70,14 +70,20 @@ class UsageFit(Result):
         """The inverse of the observed information."""
         return self._parameters[1].copy()
 
-    def conf_int(self, *, level: float = _LEVEL) -> pd.DataFrame:
-        """`lower` and `upper`.
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The limits of `tidy` in columns 0 and 1, as a regression gives them."""
+        check_probability("alpha", alpha)
+        return self.tidy(1 - alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
-        They come from the profile likelihood for `beta` and `phi`, and for `mu` and `sigma` when
-        `beta` is unclear. The rest are Wald limits.
+    def tidy(self, level: float = _LEVEL) -> pd.DataFrame:
+        """Each parameter's `estimate`, `se`, `lower` and `upper`.
+
+        The limits come from the profile likelihood for `beta` and `phi`, and for `mu` and `sigma`
+        when `beta` is unclear. The rest come from the observed information.
         """
         check_probability("level", level)
-        return parameters.limits(self._estimate, self.params, self.bse, level)
+        ends = parameters.limits(self._estimate, *self._parameters, level)
+        return pd.concat([self.params, self.bse, ends], axis=1)
 
     def test_beta(self, value: float) -> HypothesisTest:
         """Test β = 0 (age alone), β = 1 (usage alone) or any other value."""
@@ -87,16 +93,17 @@ class UsageFit(Result):
     def sensitivity(
         self, *, mu: ArrayLike | None = None, sigma: ArrayLike | None = None, level: float = _LEVEL
     ) -> Sensitivity:
-        """Refit with `mu` and `sigma` held; by default over the range that the data allow."""
+        """Refit with `mu` and `sigma` held; by default over the range that the data allow.
+
+        Given several values of one, the other stays at its estimate.
+        """
         check_probability("level", level)
         for value in () if mu is None else np.ravel(mu):
             check_number("mu", value)
         mus = None if mu is None else np.ravel(mu).astype(float)
         sigmas = _points("sigma", sigma)
-        size = 5 if mus is None else len(mus)
-        if not size or (
-            sigmas is not None and len(sigmas) != size and 1 not in (len(sigmas), size)
-        ):
+        sizes = {len(values) for values in (mus, sigmas) if values is not None} - {1}
+        if len(sizes) > 1 or 0 in sizes:
             raise OptionError("Give one sigma=, or one for each value of mu=.")
         return sensitivity(self._estimate, mus, sigmas, level)
 
@@ -124,7 +131,7 @@ class UsageFit(Result):
 
     def compare_limits(
         self,
-        warranties: Sequence[Warranty] | None = None,
+        warranties: Warranty | Iterable[Warranty] | None = None,
         *,
         cost: float | None = None,
         level: float = _LEVEL,
@@ -136,11 +143,12 @@ class UsageFit(Result):
         check_probability("level", level)
         if cost is not None:
             check_number("cost", cost)
-        if isinstance(warranties, Warranty):
-            warranties = [warranties]
-        if warranties is not None and not (isinstance(warranties, Sequence) and warranties):
+        if warranties is None:
+            return limits.compare_limits(self._estimate, None, cost, level)
+        listed = list(warranties) if isinstance(warranties, Iterable) else [warranties]
+        if not listed or isinstance(warranties, str):
             raise OptionError("Give a list of warranties, like [wg.Warranty(months=48)].")
-        return limits.compare_limits(self._estimate, warranties, cost, level)
+        return limits.compare_limits(self._estimate, listed, cost, level)
 
     def by_age(
         self, ages: ArrayLike | None = None, *, level: float = _LEVEL
@@ -182,13 +190,13 @@ class UsageFit(Result):
         return checks.check_counts(self._estimate)
 
     def to_frame(self) -> pd.DataFrame:
-        """Each parameter's `estimate`, `se`, and 95% `lower` and `upper` limits."""
-        return pd.concat([self.params, self.bse, self.conf_int()], axis=1)
+        """The same as `tidy()`."""
+        return self.tidy()
 
     def describe(self) -> Description:
         """The verdict in plain words, the model and the data."""
         estimate, sample = self._estimate, self._estimate.sample
-        unit, intensity = sample.clock.unit, estimate.process.intensity
+        unit = sample.clock.unit
         lags, chances = sample.delay
         mean_delay = lags @ chances / sample.clock.tick / sample.clock.axis.resolution
         profiled = ", ".join(estimate.names[place] for place in estimate.profiled)
@@ -200,7 +208,7 @@ class UsageFit(Result):
             f"units, as of {sample.as_of_text}",
             "warranty": str(sample.warranty),
             "clock": f"{unit}s since sale; the baseline is for a unit used at "
-            f"{np.exp(intensity.log_rate):,.6g} a {unit}",
+            f"{estimate.reference_rate:,.6g} a {unit}",
             "reporting delay": f"allowed for (mean {mean_delay:.3g} {sample.clock.axis.unit_name}s)"
             if mean_delay
             else "not allowed for: every claim to date is taken as reported",

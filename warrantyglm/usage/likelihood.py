@@ -73,7 +73,6 @@ class Likelihood:
         baseline: Baseline,
         form: Form,
         family: str,
-        reference_rate: float | None = None,
     ) -> None:
         rows = histories[(histories.stop > histories.start) | (histories.claims > 0)]
         rated, claimed = np.isfinite(rows.log_rate), rows.claims > 0
@@ -82,7 +81,7 @@ class Likelihood:
         self.spread = float(np.clip(seen.std(), 0.05, 1))
         self.unknown = rows[~rated & ~claimed].condensed(self.spread) + rows[~rated & claimed]
         typical_age = float(np.average(rows.stop, weights=rows.units))
-        centre = float(np.median(seen) if reference_rate is None else np.log(reference_rate))
+        centre = float(np.median(seen))
         self.template = Intensity(baseline, form, 0.0, 0.0, 0.0, typical_age, centre)
         self.support, which = np.unique(self.known.log_rate, return_inverse=True)
         self.counts = sum_by(which, self.known.units, 1)

@@ -54,8 +54,14 @@ class LimitsTable(Table):
         ax.fill_between([0, seen[0]], 0, seen[1], color="#eeeeee", lw=0, label="Observed")
         lines = ax.contour(ages, usages, surface, levels=9, colors=COLOURS[0], linewidths=1)
         ax.clabel(lines, fmt=format_number, fontsize=8)
-        marks = np.minimum(self._limits, [age, usage]).T
-        ax.plot(*marks, "o", color=COLOURS[2], clip_on=False, label="Warranties compared")
+        marks, endless = np.minimum(self._limits, [age, usage]), np.isinf(self._limits)
+        for chosen, marker, label in (
+            (~endless.any(axis=1), "o", "Warranties compared"),
+            (endless[:, 0], ">", "No age limit"),
+            (endless[:, 1], "^", "No usage limit"),
+        ):
+            if chosen.any():
+                ax.plot(*marks[chosen].T, marker, color=COLOURS[2], clip_on=False, label=label)
         ax.set(xlim=(0, age), ylim=(0, usage))
         ax.yaxis.set_major_formatter(lambda value, _: format_number(value))
         ax.set_title(f"Expected {'cost' if self._cost else 'claims'} per unit", loc="left")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from warrantyglm.data.dataset import WarrantyData
@@ -14,7 +15,7 @@ from warrantyglm.usage.estimate import PLACES, Estimate, Settings
 from warrantyglm.usage.fit import UsageFit
 from warrantyglm.usage.intensity import Baseline, Form
 from warrantyglm.usage.odometers import OdometerAudit
-from warrantyglm.usage.options import check_number, positive_numbers
+from warrantyglm.usage.options import check_number, rate_range
 from warrantyglm.usage.sample import read_sample
 from warrantyglm.usage.verdict import cautions
 
@@ -70,10 +71,6 @@ class UsageModel:
             raise OptionError(
                 "known_rates= names a column of the sales table. Pass a list of rates as survey=."
             )
-        if plausible_rates is not None:
-            ends = positive_numbers("plausible_rates", plausible_rates)
-            if len(ends) != 2 or ends[0] >= ends[1]:
-                raise OptionError("plausible_rates= must be a pair: the lowest, then the highest.")
         self._settings = Settings(baseline, form, family, held, reference_rate)
         self._sample = read_sample(
             data,
@@ -81,7 +78,7 @@ class UsageModel:
             known_rates=known_rates,
             survey=survey,
             delay=choose_delay(data, delay),
-            plausible_rates=plausible_rates,
+            plausible_rates=None if plausible_rates is None else rate_range(plausible_rates),
         )
 
     @property
@@ -112,10 +109,11 @@ def _held(
         held |= {"mu": rates.mu, "sigma": rates.sigma}
     absent = ["shape"] * (baseline != "power") + ["mu", "sigma"] * (family == "nonparametric")
     allowed = [name for name in PLACES if name not in held and name not in absent]
-    if not isinstance(fixed, Mapping | None):
+    if not isinstance(fixed, Mapping | pd.Series | None):
         raise OptionError(f'fixed={fixed!r} must be like {{"beta": 1}}.')
-    for name, value in (fixed or {}).items():
+    for name, value in () if fixed is None else fixed.items():
         if name not in allowed:
             raise OptionError(f'"{name}" cannot be fixed in this model.{suggest(name, allowed)}')
         check_number(name, value)
-    return family, held | dict(fixed or {})
+        held[name] = float(value)
+    return family, held

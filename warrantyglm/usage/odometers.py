@@ -10,6 +10,7 @@ import pandas as pd
 from warrantyglm.data.audit import Reason
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.display import Description, Result
+from warrantyglm.numerics.arrays import BoolArray, FloatArray
 
 _IGNORED = "the claim counts; its reading is ignored"
 RULES = {
@@ -38,7 +39,7 @@ def judge_readings(
     usage, written = claims["usage"], claims["odometer"]
     reason = pd.Series("kept", index=claims.index, dtype=object)
 
-    def set_aside(name: str, broken: pd.Series) -> None:
+    def set_aside(name: str, broken: Any) -> None:
         reason[broken & (reason == "kept")] = name
 
     set_aside("odometer missing", usage.isna() & written.isna())
@@ -47,16 +48,22 @@ def judge_readings(
     set_aside("read on the day of sale", (claims["ticks"] == 0) & (tick_name != "month"))
     set_aside("read too soon after sale", claims["ticks"] < _SOONEST)
     rate = (usage / claims["years"]).where(reason == "kept")
-    set_aside("implausible usage rate", ~rate.between(*(plausible or _usual_range(rate.dropna()))))
+    set_aside("implausible usage rate", implausible(rate.to_numpy(float), plausible))
     highest = usage.where(reason == "kept").groupby(claims["unit"]).cummax()
     set_aside("odometer fell between claims", usage < highest)
     return reason
 
 
-def _usual_range(rates: pd.Series) -> tuple[float, float]:
+def implausible(rates: FloatArray, plausible: tuple[float, float] | None) -> BoolArray:
+    """Which rates lie outside `plausible`, or by default far from the others. NaN does not."""
+    low, high = plausible or _usual_range(rates[np.isfinite(rates) & (rates > 0)])
+    return (rates <= 0) | (rates < low) | (rates > high) | (rates == np.inf)
+
+
+def _usual_range(rates: FloatArray) -> tuple[float, float]:
     if len(rates) < _FEWEST_TO_JUDGE:
         return 0.0, np.inf
-    logs = np.log(rates.to_numpy(float))
+    logs = np.log(rates)
     middle = np.median(logs)
     reach = max(_OUTLYING * 1.4826 * np.median(np.abs(logs - middle)), np.log(_OUTLYING))
     return np.exp(middle - reach), np.exp(middle + reach)

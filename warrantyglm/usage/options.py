@@ -29,10 +29,26 @@ def check_count(name: str, value: object) -> None:
 
 def positive_numbers(name: str, values: Any) -> FloatArray:
     """One number or a list of them, each finite and above zero."""
-    try:
-        numbers = np.atleast_1d(np.asarray(values, dtype=float))
-    except (TypeError, ValueError):
-        numbers = np.empty(0)
-    if numbers.ndim != 1 or not len(numbers) or not (np.isfinite(numbers) & (numbers > 0)).all():
-        raise OptionError(f"{name}= must be a list of finite numbers above zero.")
+    numbers = _numbers(values)
+    odd = numbers[~(np.isfinite(numbers) & (numbers > 0))]
+    if len(odd) or not len(numbers):
+        found = f", but it holds {odd[0]:g}" if len(odd) else ""
+        raise OptionError(f"{name}= must be a list of finite numbers above zero{found}.")
     return numbers
+
+
+def rate_range(values: Any) -> tuple[float, float]:
+    """The two ends of `plausible_rates`, which may be 0 and infinity."""
+    ends = _numbers(values)
+    if len(ends) != 2 or not 0 <= ends[0] < ends[1]:
+        raise OptionError("plausible_rates= must be a pair: the lowest, then the highest.")
+    return float(ends[0]), float(ends[1])
+
+
+def _numbers(values: Any) -> FloatArray:
+    """A number, a list or a single column as an array; anything else as an empty one."""
+    try:
+        numbers = np.atleast_1d(np.asarray(values, dtype=float).squeeze())
+    except (TypeError, ValueError):
+        return np.empty(0)
+    return numbers if numbers.ndim == 1 else np.empty(0)

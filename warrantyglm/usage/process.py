@@ -84,7 +84,7 @@ class Process:
             age = u * np.exp(-w)
             return self.intensity.rate(np.minimum(age, t), eta) * np.exp(-w) * (age <= t)
 
-        reached = (1 - self.rates.cdf(np.log(usage[:, None] / stops))) @ shares
+        reached = (1 - self.rates.cdf(np.log(usage[:, None]) - np.log(stops))) @ shares
         seen = self._average(stops, usage[:, None], rate) @ shares
         return divide(seen, self._average(np.inf, usage, rate) * reached, np.nan)
 

@@ -10,7 +10,7 @@ from scipy import special
 
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.warranty import Warranty
-from warrantyglm.errors import DataError, DataWarning, OptionError, warn
+from warrantyglm.errors import DataError, DataWarning, warn
 from warrantyglm.numerics.arrays import FloatArray, sum_by
 from warrantyglm.tables.delay import ReportingDelay
 from warrantyglm.usage.cautions import check_delay, rate_cautions, unstated_limits
@@ -18,7 +18,7 @@ from warrantyglm.usage.clock import AgeClock
 from warrantyglm.usage.covariates import Covariates
 from warrantyglm.usage.histories import Histories
 from warrantyglm.usage.odometers import OdometerAudit, judge_readings
-from warrantyglm.usage.options import positive_numbers
+from warrantyglm.usage.outside import add_survey, column_rates, disagreement, survey_rates
 
 _WINDOW = ["sale", "entry", "end"]
 _DELAY_POINTS = 32
@@ -91,9 +91,10 @@ def read_sample(
     claimants = loaded.loc[counted.drop_duplicates("unit").index, by + _WINDOW].assign(units=1.0)
     size = len(claimants)
     rows = pd.concat([claimants, _claim_free(data.cohorts(by), claimants)], ignore_index=True)
-    rate, notes = _given_rates(rows, known_rates, data)
+    rate, notes = column_rates(rows, known_rates, data, plausible_rates)
     good = counted["reason"] == "kept"
     read = (counted["usage"] / counted["years"]).where(good).groupby(history).last()
+    notes += disagreement(rate[:size], read.to_numpy(float), known_rates)
     rate[:size] = np.where(np.isnan(rate[:size]), read.to_numpy(float), rate[:size])
     # Rounded dates make a claim's own reading seem at most this much early or late.
     beyond = rate[history] * counted["earliest"] > usage_limit
@@ -102,7 +103,9 @@ def read_sample(
     last_age = counted["years"].groupby(history).max().to_numpy()
     rate[:size] = np.where(capped, usage_limit / last_age, rate[:size])
     if survey is not None:
-        rows, rate = _add_survey(rows, rate, size, survey)
+        found, doubts = survey_rates(survey, plausible_rates)
+        rows, rate = add_survey(rows, rate, size, found)
+        notes += doubts
 
     calendar, start = _calendar(rows, data, clock, age_limit)
     lags = _delay_points(delay, data, clock)
@@ -205,42 +208,6 @@ def _claim_free(cohorts: pd.DataFrame, claimants: pd.DataFrame) -> pd.DataFrame:
     keys = list(claimants.columns.drop("units"))
     left = both.groupby(keys, observed=True, dropna=False)["units"].sum().reset_index()
     return left[left["units"] > 0]
-
-
-def _given_rates(
-    rows: pd.DataFrame, column: str | None, data: WarrantyData
-) -> tuple[FloatArray, list[str]]:
-    if column is None:
-        return np.full(len(rows), np.nan), []
-    where = f'{data.inputs.sales.name}, column "{column}"'
-    if rows[column].dtype.kind not in "iuf":
-        raise DataError(f"{where} must hold usage per year as numbers, and be blank where unknown.")
-    rate = rows[column].to_numpy(float, copy=True)
-    bad = (rate <= 0) | (rate == np.inf)
-    rate[bad] = np.nan
-    units = rows.loc[bad, "units"].sum()
-    return rate, [f"{where}: {units:,.0f} rates of zero or less count as unknown."] * bool(units)
-
-
-def _add_survey(
-    rows: pd.DataFrame, rate: FloatArray, claimants: int, survey: ArrayLike
-) -> tuple[pd.DataFrame, FloatArray]:
-    """Give the surveyed rates to claim-free units spread evenly over the fleet."""
-    found = np.sort(positive_numbers("survey", survey))
-    free = rows["units"].to_numpy() * np.isnan(rate) * (np.arange(len(rows)) >= claimants)
-    if len(found) > free.sum():
-        raise OptionError(
-            f"survey= has {len(found):,} rates, but only {free.sum():,.0f} units have neither a "
-            "claim nor a known rate."
-        )
-    places = np.floor((np.arange(len(found)) + 0.5) * free.sum() / len(found))
-    chosen = np.searchsorted(np.cumsum(free), places, "right")
-    # Multiples of the golden ratio mix high and low rates evenly among early and late sales.
-    mixed = np.argsort(np.arange(len(found)) * (np.sqrt(5) - 1) / 2 % 1)
-    rest = rows.assign(units=rows["units"] - np.bincount(chosen, minlength=len(rows)))
-    rows = pd.concat([rest, rows.iloc[chosen].assign(units=1.0)], ignore_index=True)
-    left = rows["units"].to_numpy() > 0
-    return rows[left].reset_index(drop=True), np.append(rate, found[mixed])[left]
 
 
 def _waited(data: WarrantyData, clock: AgeClock, sale: Any) -> FloatArray:

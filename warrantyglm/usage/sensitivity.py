@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from warrantyglm.display import COLOURS, Description, axes
+from warrantyglm.display import COLOURS, Description, axes, format_number
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.inference import critical_value
 from warrantyglm.survival.base import Table
@@ -34,13 +34,13 @@ class Sensitivity(Table):
         for value in (0, 1):
             ax.axhline(value, color=COLOURS[7], linestyle="--")
         reach = critical_value(self._level) * frame["beta_se"]
+        ax.xaxis.set_major_formatter(lambda value, _: format_number(value))
         ax.errorbar(frame["median_rate"], frame["beta"], reach, fmt="o-", color=COLOURS[0])
         return ax
 
     def _shown(self) -> pd.DataFrame:
         shown = ["median_rate", "mu", "sigma", "beta", "beta_se", "phi", "expected"]
-        fit = self._frame["log_likelihood"].map("{:,.2f}".format)
-        return self._frame[shown].assign(log_likelihood=fit, verdict=self._frame["verdict"])
+        return self._frame[[*shown, "log_likelihood", "verdict"]]
 
 
 def sensitivity(
@@ -52,7 +52,9 @@ def sensitivity(
         settings = replace(settings, family="lognormal")
     age = sample.clock.limits(sample.warranty)[0]
     age = age if np.isfinite(age) else sample.oldest
-    if mu is None:
+    if mu is None and sigma is not None and len(sigma) > 1:
+        mu = np.array([rates.mu])
+    elif mu is None:
         se = np.nan_to_num(estimate.with_se(lambda process: process.rates.mu)[1], nan=np.inf)
         mu = rates.mu + np.clip(se, *_STEPS) * np.arange(-2, 3)
     pairs = np.broadcast_arrays(mu, rates.sigma if sigma is None else sigma)

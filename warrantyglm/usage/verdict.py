@@ -19,6 +19,7 @@ _FAR_WORSE = 10.0  # a rival model this far behind in log-likelihood has no say 
 _FEW_CLAIMANTS = 30
 _DELAY_ERROR = 0.01
 _FRAILTY_NEEDED = 0.025
+_CONTRADICTED = 0.001
 
 
 def beta_test(estimate: Estimate, value: float) -> HypothesisTest:
@@ -121,7 +122,15 @@ def cautions(estimate: Estimate) -> list[str]:
                 "heavily used. See fit.sensitivity(). Usage rates of units without claims "
                 "(survey= or known_rates=) would settle it."
             )
-    if (pvalue := _frailty_pvalue(estimate)) < _FRAILTY_NEEDED:
+    if (pvalue := _pvalue_of_holding(estimate, ["mu", "sigma"])) < _CONTRADICTED:
+        notes.append(
+            f"The claims contradict the usage rates that were given ({_p(pvalue)}), and beta rests "
+            "on them. Check that they describe this fleet, per year and in the odometer's unit, "
+            "and compare a fit that estimates them."
+        )
+    # φ = 0 lies on its bound, which halves the p-value.
+    frail = estimate.settings.fixed.get("phi") != 0
+    if not frail and (pvalue := _pvalue_of_holding(estimate, ["phi"]) / 2) < _FRAILTY_NEEDED:
         notes.append(
             f"More units claim repeatedly than a model without frailty allows ({_p(pvalue)}), so "
             "beta may be biased and the limits are too narrow. Fit with frailty=True."
@@ -134,14 +143,14 @@ def cautions(estimate: Estimate) -> list[str]:
     return notes
 
 
-def _frailty_pvalue(estimate: Estimate) -> float:
-    """For a model without frailty, the likelihood-ratio test of φ = 0, which is on its bound."""
-    fixed = dict(estimate.settings.fixed)
-    if fixed.pop("phi", None) != 0:
+def _pvalue_of_holding(estimate: Estimate, names: list[str]) -> float:
+    """The likelihood-ratio test of the values at which any of these parameters are held."""
+    fixed = {name: value for name, value in estimate.settings.fixed.items() if name not in names}
+    if not (freed := len(estimate.settings.fixed) - len(fixed)):
         return 1.0
     wider = Estimate.find(estimate.sample, replace(estimate.settings, fixed=fixed))
     gain = wider.optimum.log_likelihood - estimate.optimum.log_likelihood
-    return float(special.chdtrc(1, 2 * max(gain, 0))) / 2
+    return float(special.chdtrc(freed, 2 * max(gain, 0)))
 
 
 def _delay_error(estimate: Estimate) -> float:
