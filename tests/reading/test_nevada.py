@@ -101,10 +101,10 @@ def test_running_totals_without_a_caption():
 @pytest.mark.parametrize(
     ("text", "options", "as_of", "claims"),
     [
-        (CHART, {}, "February", 21),
+        (CHART, {}, "February, year 2", 21),
         (CHART, {"year": 2023}, "2024-02-29", 21),
         (CHART, {"as_of": "2024-02-29"}, "2024-02-29", 21),
-        (CHART, {"as_of": "January"}, "January", 15),
+        (CHART, {"as_of": "January"}, "January, year 2", 15),
         (DATED, {}, "2024-02-29", 21),
         (DATED, {"as_of": "2024-01"}, "2024-01-31", 15),
         (DATED, {"as_of": pd.Timestamp("2024-06-30")}, "2024-06-30", 21),
@@ -171,3 +171,11 @@ def test_daily_fleet_goes_out_and_back_by_plant(layout):
     back = wg.tabulate(read(chart.to_csv(index=False)), by="plant")
     counts = ["plant", "sale", "age", "units", "claims"]
     assert back.to_frame()[counts].values.tolist() == table.to_frame()[counts].values.tolist()
+
+
+def test_a_chart_without_years_can_be_written_and_read_back(tmp_path):
+    (tmp_path / "chart.csv").write_text(CHART)
+    table = wg.tabulate(wg.read_nevada(tmp_path / "chart.csv"))
+    assert table.to_nevada()["sale"].tolist() == ["November", "December", "January, year 2"]
+    again = wg.tabulate(wg.read_nevada(table.to_nevada()))
+    pd.testing.assert_frame_equal(again.to_frame(), table.to_frame())

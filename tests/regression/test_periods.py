@@ -59,6 +59,12 @@ def test_a_heading_is_never_run(triangle, heading):
     assert named.test.df == 2
 
 
+def test_a_chart_without_years_is_given_none():
+    returns = {"Dec": [20, None, None], "Jan": [21, 19, None], "Feb": [18, 22, 70]}
+    chart = pd.DataFrame({"Month": ["Nov", "Dec", "Jan"], "Shipped": 1000, **returns})
+    assert wg.compare_periods(wg.read_nevada(chart), "sale").change.date == "January, year 2"
+
+
 def test_a_group_without_claims_has_an_upper_limit(triangle, as_table):
     table = as_table(triangle(rate=lambda f: 0.05 * (f["plant"] != "B")))
     with pytest.warns(wg.ModelWarning, match="no claims at B"):

@@ -16,6 +16,7 @@ PeriodName = Literal["day", "week", "month", "quarter", "year"]
 DAYS = {"day": 1.0, "week": 7.0, "month": 30.4375, "quarter": 91.3125, "year": 365.25}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _A_MONDAY = -3
+STAND_IN_YEAR = 2001  # of the first sale in a chart that names only months
 
 
 def month_of(days: ArrayLike) -> IntArray:
@@ -92,8 +93,11 @@ class TimeAxis:
         """One time as text."""
         if self.kind == "number":
             return f"{time:.10g}"
-        pattern = "%Y-%m-%d" if self.kind == "day" else "%B" if self.yearless else "%Y-%m"
-        return self.dates(time)[0].strftime(pattern)
+        date = self.dates(time)[0]
+        if self.yearless:
+            later = date.year - STAND_IN_YEAR
+            return f"{date:%B}, year {later + 1}" if later > 0 else f"{date:%B}"
+        return date.strftime("%Y-%m-%d" if self.kind == "day" else "%Y-%m")
 
     def periods(self, period: PeriodName | float | None, origin: int) -> "Periods":
         """Periods of a named length, or of so many units counted from the tick `origin`."""

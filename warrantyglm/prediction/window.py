@@ -104,13 +104,7 @@ def labels(line: Timeline, indices: ArrayLike) -> pd.Index:
     """Sale or calendar periods as row labels: text for dates, or the user's own numbers."""
     if line.periods.axis.kind == "number":
         return line.dates(indices)
-    names = line.labels(indices)
-    if line.periods.axis.yearless:
-        years = line.dates(indices).year - line.dates(0).year[0]
-        names = [
-            f"{name}, year {n + 1}" if n else name for name, n in zip(names, years, strict=True)
-        ]
-    return pd.Index(names, dtype=object)
+    return pd.Index(line.labels(indices), dtype=object)
 
 
 def _days_into(day: np.datetime64, share: float) -> np.timedelta64:

@@ -82,6 +82,8 @@ class CalendarEffect(_Fitted):
             ax.legend(title=plain(", ".join(self.by)), frameon=False, fontsize="small")
         if self.frame["start"].dtype.kind == "M":
             date_axis(ax)
+        elif self.frame["start"].dtype.kind == "O":
+            ax.tick_params(axis="x", labelrotation=90)
         return ax
 
 
@@ -137,7 +139,8 @@ def calendar_effect(fit: RegressionFit, at: Mapping[str, Any], level: float) -> 
             reference
         ]
         se, lower, upper = _limits(fit, effect, gradient, level)
-        when = {"calendar": periods, "start": line.dates(periods)}
+        start = line.labels(periods) if line.periods.axis.yearless else line.dates(periods)
+        when = {"calendar": periods, "start": start}
         values = {"effect": effect, "se": se, "lower": lower, "upper": upper}
         frames.append(pd.DataFrame({**label, **when, **values}))
         reason = reason or why

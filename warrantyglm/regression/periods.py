@@ -184,6 +184,10 @@ def _in_order(table: ClaimTable, by: str, others: list[str]) -> tuple[ClaimTable
         except DataError:
             pass  # too many cells; the periods themselves are searched, as the result says
     order = table.cohorts[by]
+    if by == "sale" and table.timeline.periods.axis.yearless:
+        sales, codes = np.unique(order, return_inverse=True)
+        names = pd.Categorical.from_codes(codes, table.timeline.labels(sales), ordered=True)
+        return table, pd.Series(names, name="sale")
     if by == "sale":
         return table, pd.Series(table.timeline.dates(order), name="sale")
     if isinstance(order.dtype, pd.CategoricalDtype) and order.cat.ordered:

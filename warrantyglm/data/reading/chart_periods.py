@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.axis import PeriodName, first_day, month_of
+from warrantyglm.data.axis import STAND_IN_YEAR, PeriodName, first_day, month_of
 from warrantyglm.data.reading.calendar import MONTHS, take_apart
 from warrantyglm.data.reading.cells import BadValue, plain
 from warrantyglm.data.reading.dates import parse_times
@@ -15,7 +15,6 @@ from warrantyglm.data.reading.headings import named_period
 from warrantyglm.data.reading.options import ReadOptions
 from warrantyglm.numerics.arrays import IntArray
 
-_STAND_IN_YEAR = 2001
 _WORD = r"(?:age|calendar|period|day|week|wk|month|mon|mo|quarter|year|mis|mos|[mpw])s?\.?"
 _COUNT = re.compile(
     rf"(?:{_WORD}[ _]?|\+)?(\d{{1,4}})(?:\.0)?(?:st|nd|rd|th)? ?(?:{_WORD})?"
@@ -45,8 +44,8 @@ class Line(NamedTuple):
 def read_label(text: str) -> Label | None:
     """A month's name, a date, a quarter, or a count such as 3, "Week 3" or "3 months later"."""
     word = plain(text).strip(" :")
-    # pandas numbers the repeats of a heading: January, January.1
-    if month := MONTHS.get(re.sub(r"\.\d?$", "", word)):
+    # pandas numbers the repeats of a heading: January, January.1. `to_nevada` numbers the years.
+    if month := MONTHS.get(re.sub(r"(\.\d?|,? year \d\d?)$", "", word)):
         return Label(text, "name", month)
     if count := _COUNT.fullmatch(word):
         return Label(text, "number", int(count[1]))
@@ -97,7 +96,7 @@ def line_up(
         return _counted(days // 7 if weekly else days, both, n, "week" if weekly else "day")
     values[is_date] = months
     if sales[0].form == "name":
-        first = 12 * ((year or _STAND_IN_YEAR) - 1970)
+        first = 12 * ((year or STAND_IN_YEAR) - 1970)
         if calendar and calendar[0].form == "date" and year is None:
             first = values[n:].min() - 11
         for group in np.unique(groups):
