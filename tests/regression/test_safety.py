@@ -66,6 +66,7 @@ def test_predict_never_forgets_exposure(fit):
     with pytest.raises(wg.ModelError, match="exposure=1"):
         fit.predict(bare)
     assert_allclose(fit.predict(bare, exposure=1) * rows["exposure"], fit.predict(rows))
+    assert_allclose(fit.predict(dict(rows.iloc[0])), fit.predict(rows.head(1)))
     with pytest.raises(wg.ModelError, match="plant = 'Z'"):
         fit.predict(rows.assign(plant="Z"))
     with pytest.raises(wg.OptionError, match='exposure="exposure"'):
@@ -90,6 +91,16 @@ def test_awkward_headings_on_a_table(fleet, fit):
         data = wg.load(sales, fleet.claims, as_of="2024-03-17", warranty=fleet.warranty)
         renamed = wg.glm(f"claims ~ C(age) + {term}", wg.tabulate(data, by=heading)).fit()
         assert renamed.test(term).statistic == pytest.approx(fit.test("plant").statistic)
+
+
+def test_a_formula_sees_the_callers_variables_but_never_in_place_of_a_column(table):
+    knots, size, plant, log = [3, 6], 2.0, "A", None  # noqa: F841
+    own = wg.glm("claims ~ bs(age, knots=knots) + plant + log(sale + 1)", table).fit()
+    plain = wg.glm("claims ~ bs(age, knots=[3, 6]) + plant + log(sale + 1)", table).fit()
+    assert_allclose(own.params, plain.params)
+    assert list(own.model.context) == ["knots"]
+    with pytest.raises(wg.ModelError, match='not by "size"'):
+        wg.glm("claims ~ I(age * size)", table)
 
 
 def test_results_pickle(table):

@@ -51,9 +51,8 @@ class Expression:
         offered = {*provided, *_PYTHON, *local}
         for name in finder.calls:
             if name not in offered:
-                raise ModelError(
-                    f"The formula calls {name}(), which is not known.{suggest(name, provided)}"
-                )
+                fix = " Exposure needs no term." if name == "offset" else suggest(name, provided)
+                raise ModelError(f"The formula calls {name}(), which is not known.{fix}")
         unknown = [name for name in finder.found if name not in columns]
         for name in unknown + [name for name in finder.others if name not in offered]:
             raise ModelError(

@@ -35,7 +35,7 @@ class _Category(NamedTuple):
     levels: Any = None
 
 
-_FUNCTIONS = {
+FUNCTIONS = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     "C": _Category,
     "np": np,
@@ -179,7 +179,7 @@ def _parse(formula: str, columns: list[str]) -> Any:
 
 
 def _read(code: str, columns: list[str], context: Mapping[str, Any]) -> Expression:
-    return Expression.read(code, columns, {**_FUNCTIONS, **context})
+    return Expression.read(code, columns, {**FUNCTIONS, **context})
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +196,7 @@ class _Learnt:
 
     @property
     def transforms(self) -> dict[str, Any]:
-        provided = {**_FUNCTIONS, **self.context}
+        provided = {**FUNCTIONS, **self.context}
         mark = "__patsy_stateful_transform__"
         called = {name: provided.get(name) for name in self.expression.calls}
         return {name: getattr(f, mark) for name, f in called.items() if hasattr(f, mark)}
@@ -224,7 +224,7 @@ class _Learnt:
             return apply
 
         wrapped = {name: stateful(kind) for name, kind in self.transforms.items()}
-        return self.expression.evaluate(frame, {**_FUNCTIONS, **self.context, **wrapped})
+        return self.expression.evaluate(frame, {**FUNCTIONS, **self.context, **wrapped})
 
 
 def _learn(expression: Expression, rows: Rows, context: Mapping[str, Any]) -> Factor:

@@ -14,7 +14,7 @@ from scipy import special
 
 from warrantyglm.data.dataset import By
 from warrantyglm.display import Description, Result
-from warrantyglm.errors import ModelError, OptionError, check_option
+from warrantyglm.errors import ModelError, OptionError, check_option, check_probability
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.inference import HypothesisTest
 from warrantyglm.regression import questions, tables
@@ -169,6 +169,7 @@ class RegressionFit(Result):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Limits for β in columns 0 and 1, as statsmodels gives them."""
+        check_probability("alpha", alpha)
         limits = self.tidy(1 - alpha)[["lower", "upper"]]
         return limits.set_axis([0, 1], axis=1).rename_axis(None)
 

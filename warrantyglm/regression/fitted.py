@@ -106,6 +106,8 @@ def predict(
         rows = None if isinstance(observed, TableCells) else observed.frame.index
         size = cells.exposure if exposure is None else _checked(exposure, len(cells.exposure))
         return pd.Series(cells.expected / cells.exposure * size, rows, name="expected")
+    if isinstance(frame, dict):
+        frame = pd.DataFrame(frame, None if any(map(np.ndim, frame.values())) else [0])
     if not isinstance(frame, pd.DataFrame):
         raise OptionError(f"predict takes a pandas frame, not a {type(frame).__name__}.")
     if exposure is None and column is not None and column not in frame:

@@ -1,7 +1,10 @@
 """`glm`: the log-linear model of Kalbfleisch & Lawless (1993, eqs. 7.1, 8.2, 8.3)."""
 
+import re
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import FrameType
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +13,7 @@ import pandas as pd
 from warrantyglm.data.axis import PeriodName
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.errors import ModelError, OptionError, check_option, suggest
-from warrantyglm.numerics.formula import columns_used, split_formula, term_factors
+from warrantyglm.numerics.formula import FUNCTIONS, columns_used, split_formula, term_factors
 from warrantyglm.regression.cautions import cautions
 from warrantyglm.regression.covariance import Covariance
 from warrantyglm.regression.fit import RegressionFit
@@ -42,11 +45,14 @@ def glm(
 
     A table carries its own exposure. For a plain frame, `exposure` names that column, and `unit`
     the one that says which rows belong to one unit. `calendar_covariates` has a `date` column and
-    values that change with calendar time. `context` holds other names that the formula uses.
+    values that change with calendar time. Other names in the formula are the caller's variables,
+    or the entries of `context` if that is given.
 
     A formula is Python code and is run: never take one from someone you do not trust.
     """
     response, _ = split_formula(formula)
+    if context is None:
+        context = _callers_names(formula, data, sys._getframe(1))
     observed: Observed
     if isinstance(data, ClaimTable):
         if exposure not in (None, "exposure") or unit is not None:
@@ -54,9 +60,10 @@ def glm(
                 "A table knows its own exposure and units. Leave out exposure=, unit=."
             )
         if response not in ("", "claims"):
-            raise ModelError(f'The response of a model for a table is "claims", not "{response}".')
+            fix = " For the cost of a claim, use wg.severity." * (response == "cost")
+            raise ModelError(f'The response for a table is "claims", not "{response}".{fix}')
         observed = TableCells(Variables(data, calendar_covariates), ())
-        _check_tabulated(formula, observed.variables, context or {})
+        _check_tabulated(formula, observed.variables, context)
     elif isinstance(data, pd.DataFrame):
         if calendar_covariates is not None:
             raise OptionError("calendar_covariates needs a table. Join them to the frame yourself.")
@@ -69,7 +76,7 @@ def glm(
         raise OptionError(
             f"glm takes the result of wg.tabulate or a pandas frame, not a {type(data).__name__}."
         )
-    return GLM.on(formula, observed, dict(context or {}), exposure)
+    return GLM.on(formula, observed, dict(context), exposure)
 
 
 def table_by(
@@ -168,6 +175,20 @@ class GLM:
             if variance == "cohort" and "sale" not in observed.frame:
                 raise OptionError('variance="cohort" needs the sale period in a column "sale".')
         return choose_variance(variance, dispersion, unit_ids=ids, sale_periods=periods)
+
+
+def _callers_names(formula: str, data: object, caller: FrameType) -> dict[str, Any]:
+    """Never a variable that shares its name with a column, tabulated or not, or with a function."""
+    if str(caller.f_globals.get("__name__")).startswith("warrantyglm."):
+        return {}
+    taken = {*FUNCTIONS, "claims"}
+    if isinstance(data, ClaimTable):
+        taken |= {*Variables(data).names, "type", *(data.data.covariates if data.data else ())}
+    elif isinstance(data, pd.DataFrame):
+        taken |= set(data.columns)
+    scope = {**caller.f_globals, **caller.f_locals}
+    unquoted = re.sub(r""""[^"]*"|'[^']*'|\.\w+|\w+ *=(?!=)""", " ", split_formula(formula)[1])
+    return {name: scope[name] for name in set(re.findall(r"\w+", unquoted)) - taken & set(scope)}
 
 
 def _enough(solution: Solution, covariance: Covariance) -> bool:
