@@ -82,3 +82,15 @@ def test_a_given_distribution():
     assert wg.ReportingDelay.from_pmf({2: 0.5, 0: 0.5}).cdf(1) == 0.5
     with pytest.raises(wg.OptionError, match=r"add up to 1\.7"):
         wg.ReportingDelay.from_pmf([0.2, 0.5, 1])
+
+
+def test_a_delay_in_days_is_not_applied_to_months():
+    fleet = wg.simulate_fleet(500, rate=1, report_delay=[1, 1, 1])
+    delay = wg.reporting_delay(fleet.load("2023-12-31"))
+    sales = pd.DataFrame({"sale_date": ["2023-11"], "units": 100})
+    monthly = wg.load(
+        sales, sales.assign(claim_date="2023-12").drop(columns="units"), as_of="2023-12"
+    )
+    for use in (delay.nowcast, lambda data: wg.tabulate(data, delay=delay)):
+        with pytest.raises(wg.OptionError, match="in days but these data are in months"):
+            use(monthly)

@@ -147,8 +147,8 @@ def choose_delay(
             f'delay={delay!r} must be "auto", None or a ReportingDelay, such as '
             "wg.ReportingDelay.from_pmf([0.2, 0.5, 0.3])."
         )
-    if delay is not None and delay.unit not in (None, data.axis.unit or delay.unit):
-        raise OptionError(f"The delay is in {delay.unit}s but these data are in {data.axis.unit}s.")
+    if delay is not None:
+        delay.check_unit(data.axis)
     return delay
 
 

@@ -145,12 +145,18 @@ class ReportingDelay(Result):
         """
         check_probability("level", level)
         reports = self._estimated_from("A nowcast without data") if data is None else _reports(data)
+        self.check_unit(reports.axis)
         reported = sum_by(reports.waited, reports.count, 1)
         lags = np.arange(len(reported)) / reports.axis.resolution
         periods = reports.axis.periods(period, reports.as_of - len(reported) + 1)
         return nowcast(
             reported, self.cdf(lags), self.errors(lags), periods, reports.as_of, level, self.notes
         )
+
+    def check_unit(self, axis: TimeAxis) -> None:
+        """Refuse data that count time in another unit."""
+        if self.unit and axis.unit and self.unit != axis.unit:
+            raise OptionError(f"The delay is in {self.unit}s but these data are in {axis.unit}s.")
 
     def describe(self) -> Description:
         """Where the distribution came from, and its quantiles."""

@@ -1,5 +1,7 @@
 """Rows of a frame as integer keys, and the limits on a table's size."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -31,7 +33,7 @@ def locate(rows: pd.DataFrame, among: pd.DataFrame) -> IntArray:
             continue
         found = _places(rows[name], pd.Index(np.asarray(levels)))
         known, keys = pd.factorize(known * len(levels) + codes)
-        sought = pd.Index(keys).get_indexer(np.where(found < 0, -1, sought * len(levels) + found))
+        sought = _indexer(pd.Index(keys), np.where(found < 0, -1, sought * len(levels) + found))
     example = np.full(known.max(initial=-1) + 2, -1)
     example[known] = np.arange(len(among))
     return example[sought]
@@ -40,6 +42,15 @@ def locate(rows: pd.DataFrame, among: pd.DataFrame) -> IntArray:
 def _places(values: pd.Series, levels: pd.Index) -> IntArray:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return levels.get_indexer(values.cat.categories)[values.cat.codes.to_numpy()]
+    return _indexer(levels, values)
+
+
+def _indexer(levels: pd.Index, values: Any) -> IntArray:
+    """`levels.get_indexer(values)`; for whole numbers in a short range, through a list of it."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
+        low, high = int(values.min()), int(values.max())
+        if high - low < len(values) // 4:
+            return levels.get_indexer(np.arange(low, high + 1)).take(np.asarray(values) - low)
     return levels.get_indexer(values)
 
 
