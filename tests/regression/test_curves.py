@@ -76,6 +76,14 @@ def test_the_heat_map_shows_a_bad_cohort(triangle, as_table, ax):
     assert checks.plot(ax).images[0].get_array().mean(axis=1).argmax() == 2
 
 
+def test_ratios_are_drawn_under_plain_names(fit, ax):
+    assert [label.get_text() for label in fit.plot(ax).get_yticklabels()] == [
+        "plant:\nB",
+        "plant:\nC",
+    ]
+    assert 1 in ax.get_xticks().round(9)
+
+
 def test_every_picture_has_labelled_axes_and_something_in_it(table):
     from matplotlib.figure import Figure
 

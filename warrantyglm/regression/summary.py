@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from warrantyglm.regression.fit import RegressionFit
 
 _MOST_RATIOS = 30
+_MOST_TWO_LINES = 8
+_LEVEL = r"^(?:C\((\w+)\)|(\w+))\[T\.([^\]]*)\]$"  # one level of one plain column
 
 
 class Summary(str):
@@ -69,7 +71,9 @@ def plot_fit(fit: RegressionFit, ax: Axes | None) -> Axes:
     """Rate ratios if there are any to show."""
     ratios = fit.rate_ratios().dropna(subset="ratio")
     if 0 < len(ratios) <= _MOST_RATIOS:
-        return plot_ratios(ratios, "Rate ratio", ax)
+        gap = "\n" if len(ratios) <= _MOST_TWO_LINES else " "
+        names = ratios.index.str.replace(_LEVEL, rf"\1\2:{gap}\3", regex=True)
+        return plot_ratios(ratios.set_axis(names), "Rate ratio", ax)
     if isinstance(fit.solution.model.observed, TableCells):
         return fit.curves().plot(ax)
     return fit.residuals().plot_fitted(ax)
@@ -91,7 +95,8 @@ def plot_ratios(ratios: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", xlim=(low, high), ylim=(len(values) - 0.5, -0.5))
     wide = high / low > 5
-    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)) if wide else ticker.MaxNLocator(7))
+    even = ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)) if wide else even)
     ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     ax.xaxis.set_minor_locator(ticker.NullLocator())
     step = -(-len(place) // _MOST_RATIOS)
