@@ -120,6 +120,15 @@ def delayed_reports(rng):
     return parameters(fit, {"scale": 5, "shape": 1}, "wald")
 
 
+def long_delays(rng):
+    """first_claims: 5,000 units of which most fail, reports 90 days late on average"""
+    fleet = wg.simulate_fleet(5000, rate=2, report_delay=stats.gamma(2, scale=45), seed=rng)
+    claims = fleet.claims.sort_values("claim_date").drop_duplicates("unit_id")
+    data = wg.load(fleet.sales, claims, as_of="2024-06-30", warranty=fleet.warranty)
+    fit = survival.first_claims(data, "year").fit("weibull")
+    return parameters(fit, {"scale": 0.5, "shape": 1}, "wald")
+
+
 STUDIES = {
     luxury_cars: 500,
     few_failures: 400,
@@ -128,6 +137,7 @@ STUDIES = {
     truncated: 400,
     reverse_time: 200,
     delayed_reports: 200,
+    long_delays: 200,
 }
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ table = pd.DataFrame(
 )
 print("\nLife in km", table.round().astype(int).to_string(index=False), sep="\n")
 
-print("\nThe paper finds the Weibull a somewhat poorer fit. By AIC the two are close.")
+print("\nThe paper prefers the lognormal to the Weibull. By AIC the Weibull is a little ahead.")
 print(lognormal.compare())
 print("\nIts Figure 4 shows no link between life and odometer reading.")
 print(survival.quasi_independence_test(life, entry=odometer))

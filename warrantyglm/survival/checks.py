@@ -76,7 +76,10 @@ def remarks(sample: Sample) -> list[str]:
             f"With {sample.failures:g} failures Wald limits are rough. confidence_intervals() "
             "gives profile-likelihood limits."
         )
-    tied, times = sample.weight @ exact, len(np.unique(sample.upper[exact]))
+    tied, ages = sample.weight @ exact, sample.upper[exact]
+    # The first few rows usually settle it, which spares a sort of them all.
+    times = len(np.unique(ages[: 10 * _COARSE]))
+    times = len(np.unique(ages)) if times <= _COARSE else times
     if 0 < times <= _COARSE and tied >= 3 * times:
         found.append(
             f"{tied:,.0f} failures are taken as exact but share {times} distinct ages. If those "
