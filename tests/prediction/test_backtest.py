@@ -77,4 +77,11 @@ def test_the_hus_o104_nowcast(shared):
     print(found.round(1))
     # The delay shortened during the outbreak, so only the estimate from recent reports helps.
     assert found.loc[7, "error"] < 0.6 * found.loc[7, "raw"]
-    assert found["covered"].tolist() == [18, 15]
+    assert found["covered"].tolist() == [20, 16]
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+def test_a_single_day_prints_and_plots(counts, triangle, ax):
+    test = wg.backtest(triangle(counts()), as_of=4)
+    assert test.describe().facts["as of"] == "4"
+    assert test.plot(ax) is ax

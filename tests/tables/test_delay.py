@@ -55,6 +55,14 @@ def test_nowcast_is_equation_3():
     assert frame.loc[147, ["reported", "expected"]].tolist() == pytest.approx([seen, seen / 0.271])
 
 
+def test_a_report_blown_up_by_a_tiny_chance_is_given_its_error():
+    delay = wg.ReportingDelay.from_pmf([0.001, 0.999])
+    with pytest.warns(wg.ModelWarning, match="makes 1,020 claims of 21 reports"):
+        total = delay.nowcast(reports(np.arange(21), np.append(np.ones(20), 0), 20)).total
+    assert total["se"] == pytest.approx(np.sqrt(0.999) / 0.001)
+    assert total["lower"] == 21
+
+
 def test_a_changed_delay_is_noticed_and_a_window_follows_it():
     occurred, lags = simulated(3, 6000, 400)
     data = reports(occurred, np.where(occurred < 200, lags, lags // 3), 399)

@@ -8,10 +8,12 @@ import pandas as pd
 
 from warrantyglm.data.axis import Periods
 from warrantyglm.display import Description, Result
+from warrantyglm.errors import ModelWarning, warn
 from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
 from warrantyglm.numerics.inference import critical_value
 
 _WELL_REPORTED = 0.5
+_FEW_REPORTED = 0.25
 _POOLED_TICKS = 3.0  # fully reported ticks' worth of claims behind a local rate
 
 
@@ -58,7 +60,8 @@ def nowcast(
     local = _local_rate(reported, share)
     # Eq. 3 says nothing where F is zero, so those ticks get the rate of the ticks before them.
     expected = np.where(share > 0, divide(reported, share), local)
-    rate = np.where(share > _WELL_REPORTED, expected, local)
+    # A few early reports are blown up by a small F, and the error must then be as large.
+    rate = np.where(share > _WELL_REPORTED, expected, np.maximum(local, expected))
     variance = rate * divide(1 - share, share, otherwise=1 + np.sum(share == 0) / _POOLED_TICKS)
     errors = share_errors * divide(rate, share)
     number = periods.number(as_of - np.arange(len(reported)))
@@ -73,6 +76,13 @@ def nowcast(
 
     starts = periods.dates(number.min() + np.arange(size)).rename("start")
     total = summary(0 * row, 1).iloc[0].rename("total")
+    if total["reported"] < _FEW_REPORTED * total["expected"]:
+        message = (
+            f"The nowcast makes {total['expected']:,.0f} claims of {total['reported']:,.0f} "
+            "reports, by dividing the latest by very small chances of being reported yet. Do not "
+            "rely on it; wait for more reports, or give the delay of an older product."
+        )
+        notes = (*notes, warn(message, ModelWarning))
     return Nowcast(summary(row, size).set_index(starts), total, level, notes)
 
 
