@@ -37,6 +37,8 @@ def read_fit(fit: Any, request: Request) -> RateModel | Projection:
         hint = " Fit it first: wg.claim_rates(table)."
     elif isinstance(fit, survival.ProductLimitFitter):
         hint = " It says nothing past its last failure: fit a family, or use wg.claim_rates."
+    elif isinstance(fit, survival.ProportionalHazardsFitter):
+        hint = " It says nothing past its last failure: use ParametricFitter with a formula."
     elif callable(getattr(fit, "fit", None)):
         hint = " Call its fit method first."
     raise OptionError(

@@ -102,15 +102,15 @@ def project(fitter: LifetimeFitter, request: Request) -> Projection:
             (pooled.part[row] == _PLANNED) & bool(names),
         ),
     }
-    ends = length * np.arange(horizon + 1)
+    ends, about = length * np.arange(horizon + 1), fitter.describe()
     layout = Layout(
         cells=pd.DataFrame(cells),
         periods=pd.DataFrame({"start": ends[:-1], "end": ends[1:]}, np.arange(1, horizon + 1)),
         sales=sales,
         groups=groups[column_names(request.by) or names].iloc[pooled.group[row]],
         facts={
-            "model": fitter.describe().title.removeprefix("Lifetime fit: "),
-            **{name: text for name, text in fitter._origin.facts.items() if name == "as of"},
+            "model": about.title.removeprefix("Lifetime fit: "),
+            **{name: text for name, text in about.facts.items() if name == "as of"},
             "period": f"{length:g} {unit or 'time unit'}{'s' * (length != 1)}",
             "cover": "unlimited" if cover == np.inf else f"to age {cover:.6g}",
         },

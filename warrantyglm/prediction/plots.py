@@ -112,11 +112,12 @@ def plot_backtest(frame: pd.DataFrame, measure: str, ax: Axes | None) -> Axes:
     place, days = pd.factorize(frame["as_of"])
     groups = list(frame.assign(place=place).groupby("model", sort=False))
     for index, (name, rows) in enumerate(groups):
-        reach = [rows["expected"] - rows["lower"], rows["upper"] - rows["expected"]]
-        x = rows["place"] + 0.6 * ((index + 0.5) / len(groups) - 0.5)
+        mean, lower, upper = rows[["expected", "lower", "upper"]].to_numpy().T
+        reach = [mean - lower, upper - mean]
+        x = rows["place"].to_numpy() + 0.6 * ((index + 0.5) / len(groups) - 0.5)
         colour = line_style(index)["color"]
-        ax.errorbar(x, rows["expected"], reach, fmt="o", ms=4, color=colour, label=plain(name))
-    ax.hlines(frame["actual"], place - 0.4, place + 0.4, color="black", label="actual")
+        ax.errorbar(x, mean, reach, fmt="o", ms=4, color=colour, label=plain(name))
+    ax.hlines(frame["actual"].to_numpy(), place - 0.4, place + 0.4, color="black", label="actual")
     ax.set_xticks(range(len(days)), list(map(as_text, days)), rotation=30, ha="right")
     ax.yaxis.set_major_formatter(lambda value, _: format_number(value))
     ax.legend(frameon=False, fontsize="small")
