@@ -40,6 +40,7 @@ SETTINGS = {
     "nonparametric": (MANY, 1000, ENDED, {"usage_rate": "nonparametric"}),
     "survey": (FEW, 4000, ENDED, {}),
     "delay": (MANY, 3000, "2021-06-30", {"usage_rate": RATES}),
+    "rough": (MANY, 5000, ENDED, {}),
 }
 
 
@@ -69,6 +70,9 @@ def one_fleet(name, seed):
     if name == "delay":
         wait = pd.to_timedelta(rng.geometric(1 / 30, len(claims)), "D")
         claims = claims.assign(report_date=claims["claim_date"] + wait)
+    if name == "rough":  # the model is wrong: readings stray by 20% from each unit's line
+        strayed = claims["usage"] * rng.lognormal(0, 0.2, len(claims))
+        claims = claims.assign(usage=strayed.clip(upper=COVER.usage))
     data = wg.load(sales, claims, as_of=as_of, warranty=COVER)
     fit = wg.usage.UsageModel(data, reference_rate=12, **options).fit()
     covers = parameters_covered(fit, process)
