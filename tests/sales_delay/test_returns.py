@@ -103,6 +103,15 @@ def test_section_4_1_recovers_the_life_and_model_3_predicts_best():
     assert "not identified" in " ".join(found.fits[3].notes)
 
 
+def test_model_3_reaches_the_top_of_a_long_ridge():
+    # One simulated run of section 4.1, on which scoring alone runs out of steps.
+    sales = [0, 0, 0, 35, 326, 1079, 1873, 2116, 1794, 1256, 752, 424, 195, 77, 41, 13, 10, 3, 3, 2]
+    returns = [0, 0, 0, 0, 1, 5, 18, 44, 66, 79, 70, 79, 95, 98, 95, 99, 94, 101, 100, 116, 107]
+    fit = sd.fit_returns(sales=[*sales, 0, 1], returns=[*returns, 105, 97, 98], model=3)
+    assert fit.optimum.converged
+    assert wg.forecast(fit, horizon=1).total["expected"] == pytest.approx(100, rel=0.1)
+
+
 def test_weak_storage_parameters_warn_and_strong_ones_do_not():
     with pytest.warns(wg.ModelWarning, match=r"\(λ\) and storage_aging \(ν\) are not identified"):
         sd.fit_returns(sales=SALES / 10, returns=drawn(3) // 10, model=3)

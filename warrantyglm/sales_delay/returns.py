@@ -206,7 +206,6 @@ def fit_returns(
     Model 3's time on the shelf for each period's sales; by default every unit was built at the
     start of period 1. `assumed_sales` labels the result as resting on sales that are not data.
     """
-    model = model.item() if isinstance(model, np.integer) else model
     check_option("model", model, Model)
     if storage is not None and model != 3:
         raise OptionError(f"Model {model} makes no use of storage=. Pass model=3.")
@@ -307,7 +306,8 @@ def _identification(totals: Totals, optimum: Optimum, dispersion: float) -> list
     if totals.model == 3 and not (sd[k:] < _LOOSE).all():
         cautions.append(
             "storage_rate (λ) and storage_aging (ν) are not identified by these totals: very "
-            "different pairs fit about as well. Use Model 3's predictions, not those two values."
+            "different pairs fit about as well. Do not quote those two values, and take the limits "
+            "of the life's shape as too narrow."
         )
     return cautions
 

@@ -89,7 +89,12 @@ class Totals:
     def maximum(self, returns: FloatArray, sales: FloatArray) -> Optimum:
         """The best of the maxima reached from several starts."""
         objective = partial(self.likelihood, returns=returns, sales=sales)
-        return maximise(objective, self._starts(returns, sales), bounds=self.bounds)
+        best = maximise(objective, self._starts(returns, sales), bounds=self.bounds)
+        if best.status == "not converged":
+            # Scoring can crawl along the ridge in λ and ν, where the observed curvature does not.
+            top = maximise(lambda x: objective(x)[:2], best.x, bounds=self.bounds)
+            best = maximise(objective, top.x, bounds=self.bounds)
+        return best
 
     def _starts(self, returns: FloatArray, sales: FloatArray) -> list[FloatArray]:
         """Falling and rising hazards that each give about the returns seen."""
