@@ -91,7 +91,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("millions", nargs="*", type=float, default=[10], help="of units")
     parser.add_argument("--ids", choices=IDS, default="number")
-    parser.add_argument("--repeats", type=int, default=3, help="one only above 20 million units")
+    parser.add_argument("--repeats", type=int, default=3, help="the fastest counts")
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
     parser.add_argument("--simulate", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -105,8 +105,7 @@ def main() -> None:
             # Not in this process, whose peak of memory its children would inherit.
             options = [str(millions), "--ids", arguments.ids, "--simulate", folder]
             subprocess.check_call([sys.executable, __file__, *options])
-            repeats = arguments.repeats if millions <= 20 else 1
-            hand, ours = (run(side, Path(folder), repeats) for side in ("hand", "warrantyglm"))
+            hand, ours = (run(s, Path(folder), arguments.repeats) for s in ("hand", "warrantyglm"))
         if hand["claims"] != ours["claims"]:
             raise SystemExit("The two sides count different claims.")
         results[millions] = ours

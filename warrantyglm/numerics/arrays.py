@@ -19,6 +19,16 @@ def sum_by(index: ArrayLike, values: ArrayLike, size: int) -> FloatArray:
     return np.bincount(np.asarray(index), np.asarray(values), size).astype(float, copy=False)
 
 
+def renumbered(keys: IntArray) -> tuple[IntArray, int]:
+    """Keys of 0 or more, numbered from 0 with no gaps, and how many differ."""
+    if (size := int(keys.max(initial=-1)) + 1) > 8 * len(keys):
+        distinct, numbers = np.unique(keys, return_inverse=True)
+        return numbers, len(distinct)
+    used = np.zeros(size, dtype=bool)
+    used[keys] = True
+    return np.cumsum(used, dtype=np.intp).take(keys) - 1, int(np.count_nonzero(used))
+
+
 def whole_if_possible(values: FloatArray) -> FloatArray | IntArray:
     """Counts as integers, unless some are fractions."""
     whole = values.astype(np.int64)

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
+from warrantyglm.numerics.arrays import FloatArray, divide, renumbered, sum_by
 from warrantyglm.regression.clusters import Clusters, clusters_of, sale_scores
 from warrantyglm.regression.information import Information
 from warrantyglm.regression.scores import Meat, Scores
@@ -132,8 +131,7 @@ def _unit_scores(solution: Solution, sums: Sums) -> list[tuple[int, Scores]]:
     kind, runs = sums.by_kind(solution.beta)
     units, owner = sum_by(kind, model.observed.units, 0), kind.take(events.owner)
     x, root = model.layout.matrix(events.index), divide(1, np.sqrt(units))
-    claimant, claimants = pd.factorize(unit)
-    within = [(1, Scores.summed(x, events.amount, claimant, len(claimants)))]
+    within = [(1, Scores.summed(x, events.amount, *renumbered(unit)))]
     blocks = _Blocks()
     for profiles, _, expected in runs:
         own, group, claims = x, owner, events.amount

@@ -150,7 +150,7 @@ class Information:
     rest: IntArray
     inverse_diagonal: FloatArray
     loading: FloatArray  # D⁻¹B
-    factor: FloatArray  # S = factor factor'
+    root: FloatArray  # S⁻¹ = root' root
     width: int
 
     @classmethod
@@ -160,13 +160,13 @@ class Information:
         if not kept.all():
             border, corner = border[:, kept], corner[np.ix_(kept, kept)]
         inverse = divide(1, gram.diagonal)
-        factor = np.linalg.cholesky(_schur(gram.diagonal, border, corner))
+        root = _inverse_of_lower(np.linalg.cholesky(_schur(gram.diagonal, border, corner)))
         loading = border * inverse[:, None]
-        return cls(gram.absorbed, gram.rest[kept], inverse, loading, factor, gram.width)
+        return cls(gram.absorbed, gram.rest[kept], inverse, loading, root, gram.width)
 
     def solve(self, rows: FloatArray) -> FloatArray:
         """H⁻¹ times a vector, or times each row of a matrix."""
-        own = self._divide(self._whitened(rows).T, trans="T").T
+        own = self._whitened(rows) @ self.root
         result = np.zeros(rows.shape)
         result[..., self.rest] = own
         wide = result[..., self.absorbed]
@@ -191,8 +191,8 @@ class Information:
     def low_rank(self) -> FloatArray:
         """R such that H⁻¹ = D⁻¹ + RR'."""
         root = np.zeros((self.width, len(self.rest)))
-        root[self.rest] = self._divide(np.eye(len(self.rest))).T
-        root[self.absorbed] = -self._divide(self.loading.T).T
+        root[self.rest] = self.root.T
+        root[self.absorbed] = -self.loading @ self.root.T
         return root
 
     @property
@@ -203,8 +203,7 @@ class Information:
     def sandwich_diagonal(self, meat: FloatArray) -> FloatArray:
         """The diagonal of H⁻¹MH⁻¹, with every product no wider than S."""
         wide, own = self.absorbed, self.inverse_diagonal
-        inverse = linalg.lapack.dpotri(self.factor, lower=True)[0]
-        inverse += np.tril(inverse, -1).T
+        inverse = self.root.T @ self.root
         right = meat[:, self.rest] - meat[:, wide] @ self.loading  # MU
         middle, pull = right[self.rest] - self.loading.T @ right[wide], self.loading @ inverse
         result = np.zeros(self.width)
@@ -220,12 +219,18 @@ class Information:
 
     def _whitened(self, rows: FloatArray) -> FloatArray:
         efficient = rows[..., self.rest] - rows[..., self.absorbed] @ self.loading
-        return self._divide(efficient.T).T
+        return efficient @ self.root.T
 
-    def _divide(self, columns: FloatArray, trans: str = "N") -> FloatArray:
-        if not columns.size:
-            return columns
-        return linalg.solve_triangular(self.factor, columns, trans, lower=True, check_finite=False)
+
+def _inverse_of_lower(factor: FloatArray) -> FloatArray:
+    """By halves, in numpy alone: scipy's own BLAS threads would fight numpy's for the cores."""
+    if len(factor) <= 64:
+        return np.tril(np.linalg.inv(factor / np.diag(factor)[:, None]) / np.diag(factor))
+    half, inverse = len(factor) // 2, np.zeros(factor.shape)
+    inverse[:half, :half] = first = _inverse_of_lower(factor[:half, :half])
+    inverse[half:, half:] = second = _inverse_of_lower(factor[half:, half:])
+    inverse[half:, :half] = -second @ factor[half:, :half] @ first
+    return inverse
 
 
 def _schur(diagonal: FloatArray, border: FloatArray, corner: FloatArray) -> FloatArray:

@@ -10,10 +10,10 @@ from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
 from warrantyglm.regression.information import Gram
 
 
-def summer(group: IntArray, n_groups: int, weights: FloatArray | None = None) -> sparse.csc_array:
-    """The matrix that adds up the rows of another by group, each row times its weight."""
-    values = np.ones(len(group)) if weights is None else weights
-    return sparse.csc_array((values, group, np.arange(len(group) + 1)), (n_groups, len(group)))
+def summer(group: IntArray, n_groups: int) -> sparse.csc_array:
+    """The matrix that adds up the rows of another by group."""
+    size = len(group)
+    return sparse.csc_array((np.ones(size), group, np.arange(size + 1)), (n_groups, size))
 
 
 class Slot(NamedTuple):
@@ -122,11 +122,7 @@ class Matrix:
 
     def dense_by_group(self, weights: FloatArray, group: IntArray, n_groups: int) -> FloatArray:
         """Σ w x over the rows of each group, for the dense columns."""
-        if self.n_ages:
-            sums = [self.weights_by_group(weights * x, group, n_groups) for x in self.dense]
-        else:
-            adder = summer(group, n_groups, weights)
-            sums = [adder @ x for x in self.dense]
+        sums = [self.weights_by_group(weights * x, group, n_groups) for x in self.dense]
         return np.reshape(sums, (len(self.columns), n_groups)).T
 
     def add_by_group(self, weights: FloatArray, group: IntArray, out: FloatArray) -> None:

@@ -50,12 +50,18 @@ class Scores:
         """Whether `dense` is all of it."""
         return len(self.columns) == self.width
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether F'F is quicker to form from its parts than from F written out."""
+        crowded = self.thin is not None and self.thin.nnz > 0.03 * len(self) * self.width
+        return not (self.plain or self.by_age is not None or crowded)
+
     def added(self, other: "Scores") -> "Scores":
         """The sum with some that are `summed`, for the same groups."""
         dense, thin = self.dense.copy(), other.thin
         dense[:, np.searchsorted(self.columns, other.columns)] += other.dense
         if thin is not None and self.plain:
-            dense, thin = dense + thin.toarray(), None
+            dense, thin = _plus(dense, thin), None
         elif thin is not None and len(self.columns) > len(other.columns):
             dense += thin[:, self.columns].toarray()
             outside = ~np.isin(np.arange(self.width), self.columns)[thin.indices]
@@ -113,7 +119,7 @@ class Scores:
             return self.dense
         rows = np.zeros((len(self), self.width)) if self.by_age is None else self.by_age.to_array()
         rows[:, self.columns] = self.dense
-        return rows if self.thin is None else rows + self.thin.toarray()
+        return rows if self.thin is None else _plus(rows, self.thin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,22 +139,23 @@ class Meat:
     @cached_property
     def matrix(self) -> FloatArray:
         """M written out."""
-        meat, written = np.zeros((self.width, self.width)), []
-        for sign, rows in self.parts:
-            if sign > 0 and (rows.plain or rows.by_age is not None):
-                written.append(rows.to_array())
-                continue
+        # One product of all the rows that can be written out is far quicker than one for each part.
+        written = [(sign, rows.to_array()) for sign, rows in self.parts if not rows.is_sparse]
+        meat = self._square([rows for sign, rows in written if sign > 0])
+        if less := [rows for sign, rows in written if sign < 0]:
+            meat -= self._square(less)
+        for sign, rows in ((sign, rows) for sign, rows in self.parts if rows.is_sparse):
             beside = rows.transposed_times(rows.dense)
             beside[rows.columns] /= 2
             meat[:, rows.columns] += sign * beside
             meat[rows.columns] += sign * beside.T
             if rows.thin is not None:
-                meat += sign * (rows.thin.T @ rows.thin).toarray()
-        if written:
-            # One product of all these rows is far quicker than one for each block.
-            whole = np.concatenate(written)
-            meat += whole.T @ whole
+                _plus(meat, sign * (rows.thin.T @ rows.thin))
         return meat
+
+    def _square(self, parts: list[FloatArray]) -> FloatArray:
+        whole = parts[0] if len(parts) == 1 else np.concatenate([np.zeros((0, self.width)), *parts])
+        return whole.T @ whole
 
     def sandwich_diagonal(self, information: Information) -> FloatArray:
         """The diagonal of H⁻¹MH⁻¹."""
@@ -165,3 +172,10 @@ class Meat:
             influences = information.solve(np.concatenate([f.to_array() for _, f in self.parts]))
             return np.einsum("ij,ij->j", influences, influences)
         return information.sandwich_diagonal(self.matrix)
+
+
+def _plus(dense: FloatArray, thin: sparse.sparray) -> FloatArray:
+    """Add in place. No entry of `thin` stands twice."""
+    entries = thin.tocoo(copy=False)
+    dense[entries.row, entries.col] += entries.data
+    return dense

@@ -108,7 +108,8 @@ def _events(
 ) -> tuple[Events, tuple[object, ...]]:
     columns = ["claims", "cost", *["unit"] * data.has_unit_ids, *["type"] * by_type]
     claims = data.claims(by, columns=columns)
-    key = by + (_WINDOW if data.inputs.by_id else ["sale"])
+    window = (name for name in _WINDOW[1:] if data.inputs.by_id and data.has(f"{name}_date"))
+    key = [*by, "sale", *window]
     profile = locate(claims[key], units[key])
     if (lost := profile < 0).any():
         example = claims.iloc[lost.argmax()]

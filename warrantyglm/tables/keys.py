@@ -27,16 +27,16 @@ def distinct_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, IntArray]:
 def locate(rows: pd.DataFrame, among: pd.DataFrame) -> IntArray:
     """For each row, a row of `among` with the same values; -1 where there is none."""
     known, sought = np.zeros(len(among), dtype=np.int64), np.zeros(len(rows), dtype=np.int64)
-    for name in among:
+    for number, name in enumerate(among):
         codes, levels = pd.factorize(among[name], use_na_sentinel=False)
-        if len(levels) == 1 and (rows[name].to_numpy() == levels[0]).all():
-            continue
         found = _places(rows[name], pd.Index(np.asarray(levels)))
-        known, keys = pd.factorize(known * len(levels) + codes)
-        sought = _indexer(pd.Index(keys), np.where(found < 0, -1, sought * len(levels) + found))
+        if number:
+            codes, keys = pd.factorize(known * len(levels) + codes)
+            found = _indexer(pd.Index(keys), np.where(found < 0, -1, sought * len(levels) + found))
+        known, sought = codes, found
     example = np.full(known.max(initial=-1) + 2, -1)
     example[known] = np.arange(len(among))
-    return example[sought]
+    return example.take(sought)
 
 
 def _places(values: pd.Series, levels: pd.Index) -> IntArray:

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from warrantyglm.errors import OptionError, check_option
-from warrantyglm.numerics.arrays import FloatArray, IntArray
+from warrantyglm.numerics.arrays import FloatArray, IntArray, renumbered
 
 Variance = Literal["poisson", "quasi", "mixed", "robust", "cohort"]
 Dispersion = Literal["pearson", "ratio", "unit", "fletcher"]
@@ -94,7 +94,7 @@ class UnitMoments:
         units: FloatArray,
     ) -> "UnitMoments":
         """From each claim's unit, profile and count, and each profile's fitted total and size."""
-        totals = np.bincount(np.unique(unit, return_inverse=True)[1], claims)
+        totals = np.bincount(renumbered(unit)[0], claims)
         squared_means = float(units @ means**2)
         residuals = totals @ totals - 2 * claims @ means[profile] + squared_means
         return cls(float(claims.sum()), float(units @ means), float(residuals), squared_means)
