@@ -2,9 +2,10 @@
 
     python benchmarks/speed_large.py [MILLIONS ...] [--ids vin] [--repeats 3]
 
-The fleets are simulated, with ids in no order and a claim for every five units. Each side runs in
-a process of its own, which reports its time after imports and its peak resident memory. The files
-take 1.2 GB of the temporary folder for 100 million units, and are deleted afterwards.
+The fleets are simulated, with a claim for every five units. Their ids are numbers in no order,
+unless `--ids` asks for serial numbers or 17-character text. Each side runs in a process of its own,
+which reports its time after imports and its peak resident memory. The files take 1.2 GB of the
+temporary folder for 100 million units, and are deleted afterwards.
 """
 
 import argparse
@@ -22,7 +23,11 @@ from timing import verdict
 
 AS_OF = "2024-12-31"
 SCRAMBLED = "(i * 7654321 % 1000000007)"
-IDS = {"number": SCRAMBLED, "vin": f"'1FTEW1E' || lpad({SCRAMBLED}::VARCHAR, 10, '0')"}
+IDS = {
+    "serial": "i",
+    "number": SCRAMBLED,
+    "vin": f"'1FTEW1E' || lpad({SCRAMBLED}::VARCHAR, 10, '0')",
+}
 SOLD = "DATE '2021-01-01' + (hash(i) % 1461)::INTEGER"
 
 

@@ -3,9 +3,10 @@
     python benchmarks/speed_regression.py            # with the peers: a few minutes
     python benchmarks/speed_regression.py --alone    # warrantyglm only
 
-Our times include the default standard errors of every coefficient: the sandwich by sale period
-without unit ids, and by unit with them. The peers only fit; pyfixest absorbs the wide factors.
-Working memory is the rise in peak resident size during one fit, in a process of its own (Linux).
+Each time is the best of three. Ours include the default standard errors of every coefficient: the
+sandwich by sale period without unit ids, and by unit with them. The peers only fit; pyfixest
+absorbs the wide factors. Working memory is the rise in peak resident size during one fit, in a
+process of its own (Linux).
 """
 
 import gc
@@ -142,7 +143,7 @@ def main(with_peers):
         print(formula)
         tables = {"no unit ids": table, "unit ids": with_ids, "from_counts": triangle}
         own = {n: timed(f"warrantyglm, {n}", ours, formula, t, 3) for n, t in tables.items()}
-        times = {name: timed(name, peer, formula, frame, 1) for name, peer in peers.items()}
+        times = {name: timed(name, peer, formula, frame, 3) for name, peer in peers.items()}
         for name, seconds in own.items() if times else ():
             fastest[formula] = min(times, key=times.get)
             ratio = min(times.values()) / seconds

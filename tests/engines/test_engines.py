@@ -155,6 +155,14 @@ def test_repeated_ids_are_found_in_several_passes(monkeypatch, both, fleet):
     assert data.n_units == 400
 
 
+@pytest.mark.parametrize("start", [-(2**63), -200, 2**63 - 500])
+@pytest.mark.parametrize("repeated", [0, 1])
+def test_serial_numbers_at_the_ends_of_their_range(both, fleet, start, repeated):
+    sales, claims = (t.assign(unit_id=t["unit_id"] + start) for t in (fleet.sales, fleet.claims))
+    data = both(pd.concat([sales, sales.tail(repeated)]), claims, "parquet", as_of=AS_OF)
+    assert data.n_units == 400
+
+
 @given(
     st.lists(
         st.lists(st.sampled_from([0, 1, 255, 256, 2**20, 2**40, 2**63, 2**64 - 1]), max_size=4)

@@ -21,9 +21,11 @@ STAND_IN_YEAR = 2001  # of the first sale in a chart that names only months
 
 def month_of(days: ArrayLike) -> IntArray:
     """Months since January 1970, of days since its first."""
-    days = np.asarray(days).astype(np.int64, copy=False)
-    if days.size > 10_000 and days.max() - (low := days.min()) < days.size // 2:
-        return month_of(np.arange(low, days.max() + 1))[days - low]
+    days = np.asarray(days)
+    days = days if days.dtype.kind == "i" else days.astype(np.int64)
+    if days.size > 10_000 and (high := days.max()) - (low := days.min()) < days.size // 2:
+        low = 0 if low >= 0 and high < days.size // 2 else low  # saves a copy
+        return month_of(np.arange(low, high + 1))[days - low if low else days]
     return days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
 
 
@@ -138,7 +140,7 @@ class Periods:
     def number(self, ticks: ArrayLike) -> IntArray:
         """The period in which each tick falls."""
         if self.months:
-            return month_of(ticks) // self.months
+            return month_of(ticks) // self.months if self.months > 1 else month_of(ticks)
         return self._whole(np.asarray(ticks) - self.origin)
 
     def start(self, numbers: ArrayLike) -> IntArray:

@@ -46,11 +46,11 @@ def _places(values: pd.Series, levels: pd.Index) -> IntArray:
 
 
 def _indexer(levels: pd.Index, values: Any) -> IntArray:
-    """`levels.get_indexer(values)`; for whole numbers in a short range, through a list of it."""
+    """`levels.get_indexer(values)`; for many small whole numbers, through a list of them."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
         low, high = int(values.min()), int(values.max())
-        if high - low < len(values) // 4:
-            return levels.get_indexer(np.arange(low, high + 1)).take(np.asarray(values) - low)
+        if low >= -1 and high < len(values) // 4:
+            return levels.get_indexer(np.append(np.arange(high + 1), -1))[np.asarray(values)]
     return levels.get_indexer(values)
 
 

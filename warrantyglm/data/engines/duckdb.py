@@ -1,6 +1,6 @@
 """Embedded DuckDB: Parquet files are read where they lie, and what does not fit goes to disk.
 
-The only SQL written here is built from column numbers. No path, heading or cell enters it.
+The only SQL written here is built from numbers. No path, heading or text enters it.
 """
 
 import copy
@@ -32,6 +32,7 @@ from warrantyglm.errors import DataError, OptionError
 MEMORY_VARIABLE = "WARRANTYGLM_MEMORY"
 _HASHES_AT_ONCE = 150_000_000  # 1.2 GB
 _BATCH = 2**18
+_MOST_SPREAD, _MOST_BITS = 16, 900_000_000  # DuckDB refuses a bitmap of a billion bits
 
 
 class _Database:
@@ -135,9 +136,10 @@ class DuckDB(LazyEngine):
 
     def repeats(self, frame: Frame, column: str) -> Frame | None:
         """Hashes take a fraction of the time and memory of a table of all the ids."""
-        hashed = (
-            frame.select(id=nw.col(column)).drop_nulls().to_native().select("id, hash(id) AS h")
-        )
+        ids = frame.select(id=nw.col(column)).drop_nulls()
+        if ids.collect_schema()["id"].is_integer() and self._are_distinct_serials(ids):
+            return None
+        hashed = ids.to_native().select("id, hash(id) AS h")
         parts = -(-self._database.rows // _HASHES_AT_ONCE) or 1
         shares = (
             [hashed.filter(f"h % {parts} = {i}") for i in range(parts)] if parts > 1 else [hashed]
@@ -147,6 +149,17 @@ class DuckDB(LazyEngine):
             return None
         suspects = nw.from_native(hashed).join(self.lift(pd.DataFrame({"h": twice})), "h", "semi")
         return super().repeats(suspects.select(nw.col("id").alias(column)), column)
+
+    def _are_distinct_serials(self, ids: Frame) -> bool:
+        """Whole numbers that lie close together can be ticked off in a bitmap."""
+        found = self.scalars(ids, low=nw.col("id").min(), high=nw.col("id").max(), rows=nw.len())
+        low, high, rows = found.values()
+        if not rows or high - low > min(_MOST_SPREAD * rows, _MOST_BITS):
+            return False
+        ticked = f"bit_count(bitstring_agg(id::BIGINT, {low:d}::BIGINT, {high:d}::BIGINT)) AS n"
+        return (
+            self.collect(nw.from_native(ids.to_native().aggregate(ticked)))["n"][0].as_py() == rows
+        )
 
     def _hashes(self, hashed: Any) -> Iterator[np.ndarray]:
         with self._running():
