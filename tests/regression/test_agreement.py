@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import warrantyglm as wg
 from warrantyglm.errors import quietly
 from warrantyglm.regression import listed, solver, sums
+from warrantyglm.regression.product import correlate
 
 AGE = ["C(age)", "np.log(age + 1)", "bs(age, df=4)", "cr(age, df=3, constraints='center')"]
 OTHERS = [
@@ -87,6 +88,7 @@ def test_sums_by_correlation_equal_sums_cell_by_cell(daily, monkeypatch, formula
     monkeypatch.setattr(sums, "_BLOCK", 2_000)
     monkeypatch.setattr(solver, "_LARGE", 0)
     monkeypatch.setattr(solver, "_DEAR", 10)
+    monkeypatch.setattr("warrantyglm.regression.product._FEW_PRODUCTS", 0)
     with quietly():
         quick = wg.glm(formula, daily).fit(variance)
         assert isinstance(sums.sums_for(quick.solution.model), sums.ProductSums) != (":" in formula)
@@ -139,6 +141,17 @@ def test_a_triangle_is_taken_as_a_product_only_if_it_is_one(triangle, as_table, 
     assert (fit.solution.model.observed.product is None) == (change in ("one cell", "hole"))
     assert_allclose(fit.params, peer(fit.formula, frame).params, rtol=1e-9, atol=1e-11)
     assert fit.nobs == len(frame)
+
+
+@given(
+    st.integers(450, 520), st.integers(450, 520), st.sampled_from([0, 5, 60]), st.integers(0, 60)
+)
+def test_a_quick_correlation_keeps_its_zeros_and_its_small_sums(count, size, trend, zeros):
+    long = np.random.default_rng(zeros).uniform(size=count + size - 1)
+    long *= np.exp(np.linspace(0, trend, len(long)))
+    long[: size + zeros] = 0
+    short = np.linspace(2, 1, size)
+    assert_allclose(correlate(long, short), np.correlate(long, short), rtol=1e-10, atol=0)
 
 
 def test_ships():

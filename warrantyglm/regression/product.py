@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
 from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
 from warrantyglm.tables.exposure import Bands, Exposure
 
 AXES = ("row", "age", "calendar")
 _MOST_WINDOWS = 8
+_FEW_PRODUCTS = 200_000
+_BLURRED = 1e-4  # a sum above this share of its bound keeps eleven digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +84,13 @@ class Product:
         own, by_age, by_calendar = (self.weights[name] for name in AXES)
         ages = self.windows * by_age
         if axis == "row":
-            sums = np.array([np.correlate(by_calendar, each) for each in ages])
+            sums = np.array([correlate(by_calendar, each) for each in ages])
             return own * sums[self.window, self.sale]
         pairs = zip(self._by_sale, ages, strict=True)
         if axis == "age":
-            return np.sum([each * np.correlate(by_calendar, sold) for sold, each in pairs], axis=0)
-        return by_calendar * np.sum([np.convolve(sold, each) for sold, each in pairs], axis=0)
+            return np.sum([each * correlate(by_calendar, sold) for sold, each in pairs], axis=0)
+        sums = [correlate(np.pad(sold, len(each) - 1), each[::-1]) for sold, each in pairs]
+        return by_calendar * np.sum(sums, axis=0)
 
     def by_age(self, rows: Any, group: IntArray, n_groups: int) -> "AgeSums":
         """The sums by age of groups of these rows. Each group lies within one sale period."""
@@ -143,7 +147,7 @@ class AgeSums:
         result = np.zeros((len(self.sale), right.shape[1]))
         for size, window in zip(self.sizes.T, self.windows, strict=True):
             for own, column in zip(result.T, right[self.place].T, strict=True):
-                own += size * np.correlate(self.calendar, window * column)[self.sale]
+                own += size * correlate(self.calendar, window * column)[self.sale]
         return result
 
     def transposed_times(self, right: FloatArray) -> FloatArray:
@@ -152,7 +156,7 @@ class AgeSums:
         n_sales = len(self.calendar) - len(self.place) + 1
         for size, window in zip(self.sizes.T, self.windows, strict=True):
             for own, column in zip(result.T, right.T, strict=True):
-                by_age = np.correlate(self.calendar, sum_by(self.sale, size * column, n_sales))
+                by_age = correlate(self.calendar, sum_by(self.sale, size * column, n_sales))
                 own += sum_by(self.place, window * by_age, self.width)
         return result
 
@@ -196,6 +200,22 @@ class AgeSums:
         sizes = (self.sizes[:, :, None] * self.sizes[:, None]).reshape(len(self.sale), -1)
         windows = (self.windows[:, None] * self.windows).reshape(sizes.shape[1], -1)
         return replace(self, sizes=sizes, windows=windows, calendar=self.calendar**2)
+
+
+def correlate(long: FloatArray, short: FloatArray) -> FloatArray:
+    """`np.correlate`, by Fourier transform where that is quicker.
+
+    Its rounding error is a fixed share of the largest sum, so small sums are taken again directly.
+    """
+    count, size = len(long) - len(short) + 1, fft.next_fast_len(len(long), real=True)
+    if count * len(short) < _FEW_PRODUCTS:
+        return np.correlate(long, short)
+    sums = fft.irfft(fft.rfft(long, size) * fft.rfft(short, size).conj(), size)[:count]
+    small = np.flatnonzero(~(np.abs(sums) > _BLURRED * np.sqrt((long @ long) * (short @ short))))
+    if len(small) > count // 20:
+        return np.correlate(long, short)
+    sums[small] = [long[start : start + len(short)] @ short for start in small]
+    return sums
 
 
 def shifted(grid: FloatArray, starts: IntArray, width: int) -> FloatArray:
