@@ -8,7 +8,7 @@ A formula is code and is evaluated. Headings and cell values never are.
 import keyword
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -162,11 +162,14 @@ def plain_columns(
     return pd.DataFrame(plain, index=pd.RangeIndex(len(frame)))
 
 
+_described = lru_cache(patsy.ModelDesc.from_formula)
+
+
 def _parse(formula: str, columns: list[str]) -> Any:
     right = split_formula(formula)[1]
     awkward = [n for n in columns if n in right and (not n.isidentifier() or keyword.iskeyword(n))]
     try:
-        parsed = patsy.ModelDesc.from_formula(right)
+        parsed = _described(right)
         for term in parsed.rhs_termlist:
             for factor in term.factors:
                 compile(factor.code, "<formula>", "eval")

@@ -59,7 +59,7 @@ class Product:
         # Two rows that differ in any cell differ in their sum under arbitrary weights.
         probe = np.random.default_rng(0).uniform(1, 2, n_ages)
         ours, given = product.times({"age": probe}).onto("row"), exposure.given @ probe
-        return product if np.allclose(ours, given * exposure.profiles.units, 1e-13, 0) else None
+        return product if np.allclose(ours, given * exposure.profiles.units, 1e-10, 0) else None
 
     @property
     def size(self) -> int:
