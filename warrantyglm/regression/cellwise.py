@@ -16,7 +16,7 @@ _RUN = 500_000
 class Fitted(NamedTuple):
     """Cells in the order of the table's `to_frame`, or of the frame's rows."""
 
-    index: Index
+    index: Index  # type: ignore[assignment]  # hides tuple.index
     owner: IntArray
     exposure: FloatArray
     claims: FloatArray

@@ -90,7 +90,7 @@ class CalendarEffect(_Fitted):
 def curves(fit: RegressionFit, by: By, at: Mapping[str, Any], level: float) -> FittedCurves:
     """Λ(a) sums λ over the part of each period spent under cover, as `claim_rates` does."""
     check_probability("level", level)
-    table, at, facts = fit.table, dict(at), {}
+    table, at, facts = fit.table, dict(at), dict[str, str]()
     if "age" in at or "age" in column_names(by):
         raise OptionError("The curves run over every age. Leave age out of by= and at=.")
     if fit.projection.uses_calendar and not {"calendar", "sale"} & {*at, *column_names(by)}:
@@ -121,7 +121,7 @@ def calendar_effect(fit: RegressionFit, at: Mapping[str, Any], level: float) -> 
     check_probability("level", level)
     if not fit.projection.uses_calendar:
         raise ModelError(f'"{fit.formula}" has no calendar effect. Add calendar or C(calendar).')
-    line, at, facts = fit.table.timeline, dict(at), {}
+    line, at, facts = fit.table.timeline, dict(at), dict[str, str]()
     reference = _period(fit, at.pop("calendar", _busiest(fit, "calendar")))
     if "age" in fit.projection.variables:
         at.setdefault("age", _busiest(fit, "age"))

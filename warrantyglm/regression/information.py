@@ -222,7 +222,7 @@ class Information:
         return efficient @ self.root.T
 
 
-def _inverse_of_lower(factor: FloatArray) -> FloatArray:
+def _inverse_of_lower(factor: np.ndarray) -> FloatArray:
     """By halves, in numpy alone: scipy's own BLAS threads would fight numpy's for the cores."""
     if len(factor) <= 64:
         return np.tril(np.linalg.inv(factor / np.diag(factor)[:, None]) / np.diag(factor))

@@ -55,7 +55,7 @@ class ListedSums:
     @cached_property
     def n_cells(self) -> int:
         """The number of cells whose rate is not zero."""
-        return sum(np.count_nonzero(cells.amount) for cells, _ in self.runs())
+        return sum(int(np.count_nonzero(cells.amount)) for cells, _ in self.runs())
 
     def totals(self, beta: FloatArray) -> tuple[float, FloatArray]:
         """Σ μ and Σ μ x."""

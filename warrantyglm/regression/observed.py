@@ -23,7 +23,7 @@ from warrantyglm.tables.table import ClaimTable
 class Cells(NamedTuple):
     """Some cells, each with its exposure or its claims, and the cohort or profile it belongs to."""
 
-    index: Index
+    index: Index  # type: ignore[assignment]  # hides tuple.index
     amount: FloatArray
     owner: IntArray
     n_ages: int = 0  # if not zero, the cells are whole rows of this many ages

@@ -50,10 +50,12 @@ class Product:
         calendar = np.zeros(bands.sale.max() + n_ages)
         calendar[: len(bands.by_calendar)] = bands.by_calendar[: len(calendar)]
         units, sale, window = (
-            np.repeat(part, n_types) for part in (bands.units, bands.sale, window)
+            bands.units.repeat(n_types),
+            bands.sale.repeat(n_types),
+            window.repeat(n_types),
         )
         weights = {"row": units, "age": np.ones(n_ages), "calendar": calendar}
-        product = cls(weights, sale, window, 1.0 * ((ages >= first) & (ages < after)))
+        product = cls(weights, sale, window, ((ages >= first) & (ages < after)).astype(float))
         if exposure.given is None:
             return product
         # Two rows that differ in any cell differ in their sum under arbitrary weights.
@@ -89,8 +91,8 @@ class Product:
         pairs = zip(self._by_sale, ages, strict=True)
         if axis == "age":
             return np.sum([each * correlate(by_calendar, sold) for sold, each in pairs], axis=0)
-        sums = [correlate(np.pad(sold, len(each) - 1), each[::-1]) for sold, each in pairs]
-        return by_calendar * np.sum(sums, axis=0)
+        spread = [correlate(np.pad(sold, len(each) - 1), each[::-1]) for sold, each in pairs]
+        return by_calendar * np.sum(spread, axis=0)
 
     def by_age(self, rows: Any, group: IntArray, n_groups: int) -> "AgeSums":
         """The sums by age of groups of these rows. Each group lies within one sale period."""

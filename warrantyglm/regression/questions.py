@@ -21,7 +21,7 @@ def no_effect_of(
     fit: RegressionFit, time: Literal["age", "calendar"], method: Method | None
 ) -> HypothesisTest:
     """Drop every term in `time`. If the formula has none, add one and test that."""
-    observed, family = fit.solution.model.observed, {time}
+    observed, family = fit.solution.model.observed, {str(time)}
     if isinstance(observed, TableCells):
         family = set(OF_AGE if time == "age" else observed.variables.of_calendar)
     terms = [t.name for t in fit.solution.model.design.parts if family & set(t.variables)]

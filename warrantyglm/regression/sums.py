@@ -56,7 +56,7 @@ class ProductSums:
         for term, keys in model.empty:
             (axis,) = layout.axes_of(term.variables)
             alive = ~np.isin(layout.combination(term, layout.whole_axis(axis)), keys)
-            product = product.times({axis: 1.0 * alive})
+            product = product.times({axis: alive.astype(float)})
         x = {axis: layout.matrix(layout.whole_axis(axis), terms[axis]) for axis in order}
         return cls(model, observed, product, x, columns)
 

@@ -87,7 +87,7 @@ def is_baseline(term: Term) -> bool:
 
 def every_term(fit: RegressionFit, method: Method | None) -> pd.DataFrame:
     """Each term tested with all the others kept."""
-    rows = {}
+    rows: dict[str, tuple[float, float, float, float, str]] = {}
     for term in fit.solution.model.design.parts:
         if not term.factors:
             continue

@@ -158,7 +158,7 @@ def _mid_age(line: Timeline, ages: IntArray) -> FloatArray:
     exposure at age 0 is a triangle, centred on a third.
     """
     if line.clock == "elapsed" or line.periods.length == 1:
-        return ages + 0.5
+        return ages.astype(float) + 0.5
     return np.maximum(ages, 1 / 3)
 
 

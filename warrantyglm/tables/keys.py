@@ -26,7 +26,8 @@ def distinct_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, IntArray]:
 
 def locate(rows: pd.DataFrame, among: pd.DataFrame) -> IntArray:
     """For each row, a row of `among` with the same values; -1 where there is none."""
-    known, sought = np.zeros(len(among), dtype=np.int64), np.zeros(len(rows), dtype=np.int64)
+    known: IntArray = np.zeros(len(among), dtype=np.int64)
+    sought: IntArray = np.zeros(len(rows), dtype=np.int64)
     for number, name in enumerate(among):
         codes, levels = pd.factorize(among[name], use_na_sentinel=False)
         found = _places(rows[name], pd.Index(np.asarray(levels)))

@@ -216,7 +216,7 @@ class _Reader:
             order = saved.categories.append(others) if len(others) else saved.categories
             written = written.astype(object).astype(pd.CategoricalDtype(order, saved.ordered))
         # The commonest spelling of a label wins, so each is repeated by its rank in rows.
-        spellings = clean_labels(written).values.codes
+        spellings = pd.Categorical(clean_labels(written).values).codes
         ranks = pd.Series(found["rows"].to_numpy()).groupby(spellings).rank(method="dense")
         copies = ranks.to_numpy(int)
         self.digest.columns[heading] = written.repeat(copies)
