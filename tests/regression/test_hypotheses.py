@@ -1,6 +1,7 @@
 """Each test statistic against its definition, and the tables that compare models."""
 
 import numpy as np
+import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose
@@ -94,3 +95,47 @@ def test_what_cannot_be_tested_is_explained(fit, data):
         fit.test(wg.glm(SMALL, wg.tabulate(data)).fit())
     crossed = wg.glm("claims ~ age * plant", fit.table).fit()
     assert "also in an interaction" in str(crossed.test("plant"))
+
+
+@pytest.mark.parametrize("method", ["wald", "score", "f"])
+@pytest.mark.parametrize(
+    ("terms", "ageless"),
+    [
+        ("C(age):plant", "plant"),
+        ("0 + C(age):plant", "plant"),
+        ("0 + cr(age, df=4)", "1"),
+        ("0 + cr(age, df=4):plant", "plant"),
+        ("age:plant", "1"),
+    ],
+)
+def test_no_age_effect_keeps_what_does_not_change_with_age(table, terms, ageless, method):
+    large, small = (wg.glm(f"claims ~ {f}", table).fit("poisson") for f in (terms, ageless))
+    test = large.test_age(method)
+    assert test.df == small.df_resid - large.df_resid
+    assert test.statistic == pytest.approx(large.test(small, method).statistic)
+    if method == "f":
+        assert test.statistic == pytest.approx(small.deviance - large.deviance)
+
+
+def test_terms_that_are_only_spelt_alike_are_not_nested(table):
+    def fitted(terms, cut):
+        return wg.glm(f"claims ~ {terms}", table, context={"cut": cut}).fit()
+
+    large = fitted("I(age > cut) + plant", 2)
+    assert large.test(fitted("I(age > cut)", 2)).df == 2
+    with pytest.raises(wg.ModelError, match="not a special case"):
+        large.test(fitted("I(age > cut)", 7))
+
+
+def test_nested_fits_with_calendar_covariates(table):
+    def fitted(terms, months=None):
+        winter = [period % 12 in (months or ()) for period in range(15)]
+        joined = pd.DataFrame({"calendar": range(15), "winter": winter}) if months else None
+        return wg.glm(f"claims ~ {terms}", table, calendar_covariates=joined).fit()
+
+    large = fitted("plant + winter", [0, 1])
+    expected = large.test("winter", "score").statistic
+    assert large.test(fitted("plant"), "score").statistic == pytest.approx(expected)
+    for other in (large, fitted("C(calendar)")):
+        with pytest.raises(wg.ModelError, match='same "winter"'):
+            other.test(fitted("winter", [10, 11]))

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from itertools import product
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from scipy import special
 
-from warrantyglm.errors import ModelError, suggest
+from warrantyglm.errors import ModelError, OptionError, suggest
 from warrantyglm.numerics.arrays import FloatArray, IntArray
 from warrantyglm.numerics.formula import Design, term_factors
 from warrantyglm.numerics.inference import HypothesisTest
 from warrantyglm.numerics.terms import INTERCEPT, Term
 from warrantyglm.regression.covariance import Covariance, Noise
+from warrantyglm.regression.frames import FrameCells
+from warrantyglm.regression.layout import frame_at
 from warrantyglm.regression.model import Model
 from warrantyglm.regression.scatter import can_test
 from warrantyglm.regression.solver import Solution, evaluate, solve
@@ -36,6 +39,11 @@ class Untestable(ModelError):
 
 def find_terms(design: Design, wanted: str | Sequence[str]) -> list[Term]:
     """The terms with these names, spelt any way; a column's name stands for its only term."""
+    if not isinstance(wanted, Iterable):
+        raise OptionError(
+            f"Name a term, not a {type(wanted).__name__}.{suggest('', design.terms)} To test a "
+            "smaller model, pass the result of its fit()."
+        )
     found: list[Term] = []
     for text in [wanted] if isinstance(wanted, str) else wanted:
         if exact := [term for term in design.parts if term.name == text]:
@@ -80,16 +88,38 @@ class Nested:
     def within(cls, fit: RegressionFit, smaller: RegressionFit) -> Nested:
         """Raises unless `smaller` is a special case of `fit`, on the same data."""
         check_same_data(fit, smaller)
-        big, small = (each.solution.model.design.parts for each in (fit, smaller))
-        gone = tuple(t for t in big if t.labels not in [s.labels for s in small])
-        spare = tuple(s for s in small if s.labels not in [t.labels for t in big])
-        nested = cls(fit, gone, spare, f"{smaller.formula} is enough", smaller.solution)
+        model, given = fit.solution.model, _on_data_of(fit.solution.model, smaller.solution)
+        big, small = model.design.parts, given.model.design.parts
+        shared = [t for pair in product(big, small) if _same(model, *pair) for t in pair]
+        gone, spare = (tuple(t for t in terms if t not in shared) for terms in (big, small))
+        nested = cls(fit, gone, spare, f"{smaller.formula} is enough", given)
         if spare and full_rank(nested._larger) > full_rank(fit.solution.model):
             raise ModelError(
                 f'"{smaller.formula}" is not a special case of "{fit.formula}". Call test on the '
                 "larger fit, or compare them by QAIC with compare()."
             )
         return nested
+
+    @classmethod
+    def constant_in(cls, fit: RegressionFit, variables: set[str]) -> Nested:
+        """The part of the fit that does not change with these variables.
+
+        `C(age):plant` holds the effect of plant, which stays; `age:plant` does not.
+        """
+        model = fit.solution.model
+        gone = tuple(term for term in model.design.parts if variables & set(term.variables))
+        present = [set(term.factors) for term in model.design.parts if term not in gone]
+        spare = []
+        for term in gone:
+            rest = tuple(f for f in term.factors if not variables & set(f.variables))
+            if set(rest) in present:
+                continue
+            coding = (tuple((number, True) for number in range(len(rest))),)
+            constant = Term(f"constant part of {term.name}", rest, coding) if rest else INTERCEPT
+            if full_rank(model.extended([constant])) == fit.n_parameters:
+                present.append(set(rest))
+                spare.append(constant)
+        return cls(fit, gone, tuple(spare), f"no effect of {' or '.join(t.name for t in gone)}")
 
     def test(self, method: Method | None) -> HypothesisTest:
         """By default Wald's test; the score test where a level has too few claims for that."""
@@ -252,6 +282,40 @@ def check_same_data(first: RegressionFit, second: RegressionFit) -> None:
     )
     if type(own) is not type(other) or not all(np.array_equal(*pair) for pair in pairs):
         raise ModelError("The fits are of different tables. Fit both formulas to the same one.")
+
+
+def _on_data_of(model: Model, smaller: Solution) -> Solution:
+    """The smaller fit with the larger one's columns at hand, if the two agree on those it uses."""
+    own, names = smaller.model, smaller.model.design.variables
+    observed = model.observed
+    offered = observed.frame if isinstance(observed, FrameCells) else observed.variables.names
+    for name in names:
+        if name not in offered or not np.array_equal(
+            *(_where_claimed(each, name) for each in (model, own))
+        ):
+            raise ModelError(
+                f'The two fits do not have the same "{name}". Give both the same data and '
+                "calendar_covariates."
+            )
+    return replace(smaller, model=replace(own, observed=observed.using(names)))
+
+
+def _where_claimed(model: Model, name: str) -> Any:
+    observed = model.observed.using([name])
+    return frame_at(observed.axes, [name], observed.claimed.index)[name].to_numpy()
+
+
+def _same(model: Model, term: Term, other: Term) -> bool:
+    """Equal labels are not enough: the caller's variables may have changed between two fits."""
+    if term.labels != other.labels or len(term.factors) != len(other.factors):
+        return False
+    for own, theirs in zip(term.factors, other.factors, strict=True):
+        rows = model.observed.learning_rows(list(own.variables), False)
+        if own.variables != theirs.variables or not np.array_equal(
+            own.values(rows), theirs.values(rows)
+        ):
+            return False
+    return True
 
 
 def _renamed(terms: Sequence[Term]) -> list[Term]:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
-from warrantyglm.errors import ModelError, quietly
+from warrantyglm.errors import ModelError, check_option, quietly
 from warrantyglm.numerics.inference import HypothesisTest
-from warrantyglm.regression.hypotheses import Method, find_terms
+from warrantyglm.regression.hypotheses import Method, Nested, find_terms
 from warrantyglm.regression.observed import TableCells
 from warrantyglm.regression.variables import OF_AGE
 
@@ -20,13 +20,14 @@ _MOST_FREE_LEVELS = 60
 def no_effect_of(
     fit: RegressionFit, time: Literal["age", "calendar"], method: Method | None
 ) -> HypothesisTest:
-    """Drop every term in `time`. If the formula has none, add one and test that."""
+    """Drop all that changes with `time`. If nothing does, add a term and test that."""
+    if method is not None:
+        check_option("method", method, Method)
     observed, family = fit.solution.model.observed, {str(time)}
     if isinstance(observed, TableCells):
         family = set(OF_AGE if time == "age" else observed.variables.of_calendar)
-    terms = [t.name for t in fit.solution.model.design.parts if family & set(t.variables)]
-    if terms:
-        test = fit.test(terms, method)
+    if family & set(fit.solution.model.design.variables):
+        test = Nested.constant_in(fit, family).test(method)
     else:
         levels = observed.using([time]).learning_rows([time], False)[time].nunique()
         added = f"C({time})" if levels <= _MOST_FREE_LEVELS else f"bs({time}, df=8)"
