@@ -1,5 +1,6 @@
 """The cases in which a general GLM gives a plausible wrong answer."""
 
+import math
 import pickle
 
 import numpy as np
@@ -109,3 +110,59 @@ def test_results_pickle(table):
     assert again.summary() == fit.summary()
     assert_allclose(again.predict(rows), fit.predict(rows))
     assert again.test("plant", "score") == fit.test("plant", "score")
+
+
+def test_the_callers_function_wins_over_patsys(table):
+    def scale(values):
+        return values / 1000
+
+    center, log = 5, math.log  # noqa: F841
+    own = wg.glm("claims ~ scale(sale) + log(age + center)", table).fit()
+    plain = wg.glm("claims ~ I(sale / 1000) + log(age + 5)", table).fit()
+    assert_allclose(own.params, plain.params)
+
+
+def test_a_fit_keeps_the_callers_values_and_pickles_with_a_module(table):
+    edges, rows = [3, 6], table.to_frame()
+    fit = wg.glm("claims ~ np.digitize(age, edges) + np.sin(math.pi * sale / 6)", table).fit()
+    edges[0] = 1
+    assert_allclose(fit.predict(rows), fit.fittedvalues)
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(rows), fit.fittedvalues)
+
+
+def test_a_mean_over_the_rows_is_refused_even_if_each_half_has_the_same():
+    frame = pd.DataFrame({"x": [1, 3, 1, 3], "z": [1, 1, 2, 2], "claims": [3, 5, 4, 9]})
+    with pytest.raises(wg.ModelError, match="changes with the rows"):
+        wg.glm("claims ~ I((x - x.mean()) * z)", frame)
+
+
+def test_columns_that_are_only_nearly_aliased_are_not_called_sound(triangle):
+    frame = triangle().assign(year=lambda f: 2020 + f["sale"])
+    with pytest.warns(wg.ModelWarning, match="part of the formula was not fitted.*Centre"):
+        wg.glm("claims ~ year + I(year**2)", frame, exposure="exposure").fit()
+    with pytest.warns(wg.ModelWarning, match="fitted claims are sound"):
+        wg.glm("claims ~ year + sale", frame, exposure="exposure").fit()
+
+
+def test_a_reference_cell_without_claims_is_blamed_for_the_aliasing(triangle, as_table):
+    frame = triangle(4, lambda f: 0.05 * ((f["plant"] != "A") | (f["age"] > 0)))
+    with pytest.warns(wg.ModelWarning, match="measured from a level that has no claims"):
+        wg.glm("claims ~ C(age) * plant", as_table(frame)).fit("poisson")
+
+
+def test_exposure_in_a_series_goes_by_its_labels(fit):
+    rows = fit.table.to_frame().iloc[[5, 50]]
+    assert_allclose(fit.predict(rows, exposure=rows["exposure"][::-1]), fit.predict(rows))
+
+
+def test_arguments_of_the_wrong_kind_are_explained(fit):
+    for call in (
+        lambda: fit.test(fit.model),
+        lambda: fit.rate_ratios(0.9),
+        lambda: fit.compare([fit]),
+        lambda: fit.qaic("pearson"),
+        lambda: fit.curves(at=pd.DataFrame({"plant": ["A"]})),
+        lambda: wg.glm(FORMULA, fit.table, context=3),
+    ):
+        with pytest.raises(wg.OptionError):
+            call()

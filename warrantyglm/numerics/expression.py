@@ -5,11 +5,13 @@ A bare name is a column if there is one, and a called name is a function, so a c
 """
 
 import ast
+import copy
+import importlib
 import keyword
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cache
-from types import CodeType
+from types import CodeType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,27 @@ def spelt(heading: str) -> str:
     """A column as a formula names it: bare if it can be, and otherwise as a quoted string."""
     bare = heading.isascii() and heading.isidentifier() and not keyword.iskeyword(heading)
     return heading if bare else f"Q({heading!r})"
+
+
+def detached(value: Any) -> Any:
+    """A caller's variable as a fit keeps it: safe from later edits, and a module able to pickle."""
+    if isinstance(value, ModuleType):
+        return _Module(value)
+    editable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
+    return copy.copy(value) if editable else value
+
+
+class _Module:
+    """A module that pickles as its name."""
+
+    def __init__(self, module: ModuleType | str) -> None:
+        self._module = importlib.import_module(module) if isinstance(module, str) else module
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._module, name)
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return _Module, (self._module.__name__,)
 
 
 @dataclass(frozen=True, eq=False)

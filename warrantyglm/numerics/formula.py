@@ -233,7 +233,7 @@ class _Learnt:
 def _learn(expression: Expression, rows: Rows, context: Mapping[str, Any]) -> Factor:
     code, learnt = expression.code, _Learnt(expression, context)
     if not expression.variables:
-        raise ModelError(f'The term "{code}" uses no column.')
+        raise ModelError(f'The term "{code}" uses no column. Put its values in the data.')
     frame = rows(list(expression.variables), bool(learnt.transforms))
     result = learnt.run(frame)
     category = result if isinstance(result, _Category) else None
@@ -283,7 +283,7 @@ def _check_row_by_row(factor: Factor, frame: pd.DataFrame) -> None:
     if factor.code in (*factor.variables, f"C({factor.variables[0]})") or len(frame) < 2:
         return
     whole = factor.values(frame)
-    for rows in (slice(len(frame) // 2), slice(len(frame) // 2, None)):
+    for rows in (slice(len(frame) // 2), slice(len(frame) // 2, None), slice(-1, None)):
         part = factor.values(frame.iloc[rows].reset_index(drop=True))
         if not np.allclose(part, whole[..., rows], equal_nan=True):
             raise ModelError(

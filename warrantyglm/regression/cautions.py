@@ -10,12 +10,14 @@ from warrantyglm.numerics.arrays import BoolArray, IntArray
 from warrantyglm.numerics.terms import Factor
 from warrantyglm.regression.covariance import Covariance
 from warrantyglm.regression.frames import FrameCells
+from warrantyglm.regression.hypotheses import full_rank
 from warrantyglm.regression.model import Model
 from warrantyglm.regression.observed import TableCells
 from warrantyglm.regression.solver import Solution
 from warrantyglm.tables.variance import VARIANCE_NAMES, Variance
 
 _TIMED = {"age", "calendar"}
+_ROUNDING = 1e-9
 
 
 def cautions(
@@ -36,7 +38,7 @@ def cautions(
         note = f"{term.name} has no claims at {listing(levels)}, so the fitted rate there is zero."
         # On a fine table, ages and periods without claims are routine.
         (notes if _TIMED & set(term.variables) else serious).append(note)
-    for factor in model.layout.factors:
+    for factor in {factor.code: factor for factor in model.layout.factors}.values():
         if factor.reference:
             (level,) = _levels(model, factor, np.array([factor.reference]))
             notes.append(
@@ -48,11 +50,7 @@ def cautions(
             "and they are left out of the degrees of freedom."
         )
     if (aliased := ~solution.basis.estimable & ~solution.basis.blank).any():
-        serious.append(
-            f"The data cannot tell apart some effects of {_terms(solution, aliased)}. Those "
-            "coefficients are aliased, and have no value or error; the fitted claims are sound. "
-            + _remedy(solution)
-        )
+        serious.append(_aliasing(solution, _terms(solution, aliased)))
     if (absent := solution.basis.blank & ~zero_levels(solution)).any():
         names = np.array(model.design.names)[absent].tolist()
         notes.append(f"No cell with a rate above zero bears on {listing(names)}.")
@@ -108,10 +106,31 @@ def _terms(solution: Solution, columns: BoolArray) -> str:
     )
 
 
+def _aliasing(solution: Solution, terms: str) -> str:
+    basis, model = solution.basis, solution.model
+    # Along an exact alias no rate moves. Each column has length 1 in this measure.
+    moved = model.claimed_rows.dot(basis.null / basis.scale[:, None])
+    if (model.observed.claimed.amount @ moved**2).max(initial=0) > _ROUNDING**2:
+        return (
+            f"The columns of {terms} are too nearly alike to be told apart, so part of the formula "
+            "was not fitted and those coefficients have no value or error. Centre a large number, "
+            "as in I(year - 2020)."
+        )
+    return (
+        f"The data cannot tell apart some effects of {terms}. Those coefficients are aliased, and "
+        f"have no value or error; the fitted claims are sound. {_remedy(solution)}"
+    )
+
+
 def _remedy(solution: Solution) -> str:
     if {"age", "sale", "calendar"} <= set(solution.model.design.variables):
         return "Since calendar = sale + age, drop one of the three."
-    return "Drop a term, merge levels, or centre a large number."
+    if solution.model.empty and full_rank(solution.model) == len(solution.beta):
+        return (
+            "They are measured from a level that has no claims: merge it with another, or choose "
+            "another reference with Treatment()."
+        )
+    return "Drop a term or merge levels."
 
 
 def _lonely_terms(solution: Solution, covariance: Covariance) -> list[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -228,12 +229,14 @@ class RegressionFit(Result):
     def qaic(self, dispersion: float | None = None) -> float:
         """QAIC. Fits can be compared only on one `dispersion`, which `compare` sees to."""
         scale = self.scale if dispersion is None else dispersion
-        if not scale > 0:
+        if not (isinstance(scale, Real) and scale > 0):
             raise OptionError(f"dispersion={dispersion!r} must be a number above zero.")
         return -2 * self.llf / scale + 2 * (self.n_parameters + 1)
 
     def compare(self, *others: RegressionFit) -> pd.DataFrame:
         """Rank fits of the same data by QAIC, on the dispersion of the largest."""
+        if not all(isinstance(other, RegressionFit) for other in others):
+            raise OptionError("compare takes fitted models, as in fit.compare(second, third).")
         return tables.qaic_table([self, *others])
 
     def curves(
@@ -243,13 +246,13 @@ class RegressionFit(Result):
 
         Other covariates are averaged over the whole fleet. A list in `at` gives several curves.
         """
-        return curves(self, by, at or {}, level)
+        return curves(self, by, _held(at), level)
 
     def calendar_effect(
         self, at: Mapping[str, Any] | None = None, level: float = 0.95
     ) -> CalendarEffect:
         """h(t): the rate in each calendar period over that in a reference one (eq. 8.2)."""
-        return calendar_effect(self, at or {}, level)
+        return calendar_effect(self, _held(at), level)
 
     def residuals(self, pool: Pool = "auto", *, seed: int = 0) -> Residuals:
         """Pearson, deviance and randomised quantile residuals. `pool=None` gives every cell's."""
@@ -302,3 +305,9 @@ class RegressionFit(Result):
         if not any(term.factors for term in terms):
             return self.tidy()
         return self.tidy().iloc[columns_of(design, terms)]
+
+
+def _held(at: Mapping[str, Any] | None) -> dict[str, Any]:
+    if at is not None and not isinstance(at, Mapping | pd.Series):
+        raise OptionError(f'at= takes a dict such as {{"plant": "A"}}, not a {type(at).__name__}.')
+    return {} if at is None else dict(at)

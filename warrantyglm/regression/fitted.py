@@ -117,10 +117,16 @@ def predict(
         )
     if exposure is None:
         exposure = 1.0 if column is None else amounts(frame, column)
+    elif isinstance(exposure, pd.Series) and _same_labels(exposure.index, frame.index):
+        exposure = exposure.reindex(frame.index)
     fitted = FittedCells.of_frame(solution, frame)
     if fitted.reason:
         raise ModelError(fitted.reason)
     return pd.Series(fitted.rates * _checked(exposure, len(frame)), frame.index, name="expected")
+
+
+def _same_labels(first: pd.Index, second: pd.Index) -> bool:
+    return first.is_unique and len(first) == len(second) and bool(first.isin(second).all())
 
 
 def _checked(exposure: ArrayLike, size: int) -> FloatArray:

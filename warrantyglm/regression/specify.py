@@ -13,6 +13,7 @@ import pandas as pd
 from warrantyglm.data.axis import PeriodName
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.errors import ModelError, OptionError, check_option, suggest
+from warrantyglm.numerics.expression import detached
 from warrantyglm.numerics.formula import FUNCTIONS, columns_used, split_formula, term_factors
 from warrantyglm.regression.cautions import cautions
 from warrantyglm.regression.covariance import Covariance
@@ -52,7 +53,10 @@ def glm(
     """
     response, _ = split_formula(formula)
     if context is None:
-        context = _callers_names(formula, data, sys._getframe(1))
+        context = _callers_names(formula, data, sys._getframe(1), calendar_covariates)
+    elif not isinstance(context, Mapping):
+        raise OptionError(f"context= takes a dict of names, not a {type(context).__name__}.")
+    context = {name: detached(value) for name, value in context.items()}
     observed: Observed
     if isinstance(data, ClaimTable):
         if exposure not in (None, "exposure") or unit is not None:
@@ -76,7 +80,7 @@ def glm(
         raise OptionError(
             f"glm takes the result of wg.tabulate or a pandas frame, not a {type(data).__name__}."
         )
-    return GLM.on(formula, observed, dict(context), exposure)
+    return GLM.on(formula, observed, context, exposure)
 
 
 def table_by(
@@ -177,18 +181,26 @@ class GLM:
         return choose_variance(variance, dispersion, unit_ids=ids, sale_periods=periods)
 
 
-def _callers_names(formula: str, data: object, caller: FrameType) -> dict[str, Any]:
-    """Never a variable that shares its name with a column, tabulated or not, or with a function."""
+def _callers_names(formula: str, data: object, caller: FrameType, joined: object) -> dict[str, Any]:
+    """Never a variable that shares its name with a column, tabulated or not."""
     if str(caller.f_globals.get("__name__")).startswith("warrantyglm."):
         return {}
-    taken = {*FUNCTIONS, "claims"}
+    taken = {"C", "Q", "np", "pd", "claims", *getattr(joined, "columns", ())}
     if isinstance(data, ClaimTable):
         taken |= {*Variables(data).names, "type", *(data.data.covariates if data.data else ())}
     elif isinstance(data, pd.DataFrame):
         taken |= set(data.columns)
     scope = {**caller.f_globals, **caller.f_locals}
     unquoted = re.sub(r""""[^"]*"|'[^']*'|\.\w+|\w+ *=(?!=)""", " ", split_formula(formula)[1])
-    return {name: scope[name] for name in set(re.findall(r"\w+", unquoted)) - taken & set(scope)}
+    names, called = (set(re.findall(form, unquoted)) for form in (r"\w+", r"(\w+) *\("))
+
+    def meant(name: str) -> bool:
+        """It replaces a function of ours only if it suits the use: `math.log` takes no array."""
+        value = scope[name]
+        suits = callable(value) == (name in called) and getattr(value, "__module__", "") != "math"
+        return name not in FUNCTIONS or (suits and value is not FUNCTIONS[name])
+
+    return {name: scope[name] for name in names - taken & set(scope) if meant(name)}
 
 
 def _enough(solution: Solution, covariance: Covariance) -> bool:

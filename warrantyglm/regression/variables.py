@@ -168,7 +168,7 @@ def _seasons(line: Timeline, calendar: IntArray) -> dict[str, Any]:
     middle = start + (end - start) / 2
     return {
         "month_of_year": middle.month.to_numpy(np.int64),
-        "time_of_year": (middle.dayofyear.to_numpy() - 0.5) / DAYS["year"],
+        "time_of_year": (middle.day_of_year.to_numpy() - 0.5) / DAYS["year"],
         "weekday": (first - _A_MONDAY) % 7,
     }
 
