@@ -12,6 +12,7 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import warrantyglm as wg
 from warrantyglm.data.engines import choice, columns
@@ -70,6 +71,24 @@ def test_spark_has_executors_of_its_own_and_is_never_collected_whole(spark, put,
     for claims, engine in ((None, "auto"), (fleet.claims, "pandas")):
         with pytest.raises(wg.OptionError, match="never brought back whole"):
             wg.load(sales, claims, as_of=AS_OF, engine=engine)
+
+
+@pytest.mark.spark
+@pytest.mark.parametrize("typed", [False, True])
+def test_csv_as_spark_reads_it_in_a_zone_of_its_own(spark, tmp_path, typed):
+    fleet = wg.simulate_fleet(300, rate=1, cost=stats.expon(scale=80))
+    late = fleet.claims["claim_date"] + pd.Timedelta(hours=23)
+    paths = tmp_path / "sales.csv", tmp_path / "claims.csv"
+    fleet.sales.to_csv(paths[0], index=False)
+    fleet.claims.assign(claim_date=late).to_csv(paths[1], index=False)
+    spark.conf.set("spark.sql.session.timeZone", "America/Los_Angeles")
+    try:
+        frames = [spark.read.csv(str(path), header=True, inferSchema=typed) for path in paths]
+        table = wg.tabulate(wg.load(*frames, as_of=AS_OF), "day")
+    finally:
+        spark.conf.set("spark.sql.session.timeZone", "UTC")
+    expected = wg.tabulate(wg.load(*paths, as_of=AS_OF, engine="pandas"), "day")
+    pd.testing.assert_frame_equal(table.to_frame(), expected.to_frame())
 
 
 def test_size_chooses_the_engine(monkeypatch, fleet, paths, tmp_path):

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from warrantyglm.data.engine import Frame
 from warrantyglm.data.engines.ids import SCIENTIFIC, typed_ids
-from warrantyglm.data.engines.lazy import MOST_DISTINCT, Scan, has_zone, is_dated
+from warrantyglm.data.engines.lazy import MOST_DISTINCT, Scan, has_zone, how_many, is_dated
 from warrantyglm.data.engines.non_data import fits as fits_pattern
 from warrantyglm.data.engines.non_data import set_aside
 from warrantyglm.data.reading import ReadOptions, find_roles
@@ -191,9 +191,8 @@ class _Reader:
     def _without_clock(self, text: nw.Expr) -> nw.Expr:
         """Timestamps as text are nearly all different; their days, or minutes, are not."""
         first = self.scan.frame.select(text=text).filter(col("text").str.len_chars() > 5).head(1000)
-        if not self.scan.engine.scalars(first, clocks=col("text").str.contains(":").sum())[
-            "clocks"
-        ]:
+        clocks = how_many(col("text").str.contains(":"))
+        if not self.scan.engine.scalars(first, clocks=clocks)["clocks"]:
             return text
         offset = text.str.replace_all(r"^.{19}(?:\.\d+)?", "")
         return (
@@ -237,7 +236,7 @@ class _Reader:
             if (fits(heading, "sales") or fits(heading, "claims")) and not pa.types.is_nested(kind):
                 cell = self._cell(heading)
                 ends = scan.engine.scalars(
-                    scan.frame, least=cell.min(), most=cell.max(), blank=cell.is_null().sum()
+                    scan.frame, least=cell.min(), most=cell.max(), blank=how_many(cell.is_null())
                 )
                 written = pd.Series([ends["least"], ends["most"], *[None] * bool(ends["blank"])])
                 columns[name] = clean_covariate(written, self.options).values

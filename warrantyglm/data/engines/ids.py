@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from warrantyglm.data.engine import Engine, Frame, as_array
-from warrantyglm.data.engines.lazy import LazyEngine, Scan
+from warrantyglm.data.engines.lazy import LazyEngine, Scan, how_many
 from warrantyglm.data.engines.non_data import PAD, trimmed
 from warrantyglm.data.reading import match_ids
 from warrantyglm.data.reading.cells import MISSING
@@ -42,7 +42,7 @@ def typed_ids(
     """
     engine, kind = scan.engine, scan.types[index]
     if pa.types.is_floating(kind):
-        if engine.scalars(scan.frame, parts=(cell != cell.floor()).sum())["parts"]:
+        if engine.scalars(scan.frame, parts=how_many(cell != cell.floor()))["parts"]:
             raise DataError(
                 f'{scan.name}, column "{scan.headings[index]}" has ids with fractions. Store them '
                 "as text."
@@ -53,7 +53,9 @@ def typed_ids(
     text, ids = cell.cast(nw.String), col(role)
     odd = scan.frame.select(text.alias(role)).filter(~ids.str.contains(_PLAIN) | _is_missing(ids))
     wrapped = ids.str.contains(rf"^{PAD}|{PAD}\z|" + "|".join(_WRAPPINGS))
-    found = engine.scalars(odd, odd=nw.len(), missing=_is_missing(ids).sum(), wrapped=wrapped.sum())
+    found = engine.scalars(
+        odd, odd=nw.len(), missing=how_many(_is_missing(ids)), wrapped=how_many(wrapped)
+    )
     frame = frame.with_columns(text.alias(role))
     if found["odd"] == (found["missing"] or 0):
         frame = frame.with_columns(nw.lit(True).alias(f"plain_{role}"))

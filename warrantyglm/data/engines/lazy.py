@@ -139,6 +139,11 @@ class Scan:
         return table.sort_by("row")
 
 
+def how_many(holds: nw.Expr) -> nw.Expr:
+    """The rows on which a test holds. Spark does not add up truth values."""
+    return holds.cast(nw.Int64).sum()
+
+
 def is_text(kind: pa.DataType) -> bool:
     """Whether an Arrow type is one of text."""
     return kind in (pa.string(), pa.large_string(), pa.string_view())

@@ -34,6 +34,9 @@ class Spark(LazyEngine):
             raise DataError(f"{name} is a stream. Give a table that stands still.")
         types = [_arrow_type(field.dataType, timezone) for field in source.schema]
         cells = source.toDF(*(f"c{place}" for place in range(len(types))))
+        zoned = [field.name for field in cells.schema if isinstance(field.dataType, TimestampType)]
+        if zoned and timezone is None:
+            cells = cells.withColumns({c: F.col(c).cast("timestamp_ntz") for c in zoned})
         # Checkpointed, since rows computed a second time may come in another order.
         held = self.hold(nw.from_native(cells.withColumn("row", F.monotonically_increasing_id())))
         cells, part = held.to_native(), F.shiftright("row", _OFFSET_BITS).cast("int")
