@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import warrantyglm as wg
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*cost less than nothing")
 T, UNITS = 7, 80
 SOLD = np.arange(UNITS) % 6
 F = np.array([0.5, 0.8, *[1] * T])

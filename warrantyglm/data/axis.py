@@ -108,7 +108,7 @@ class TimeAxis:
         origin -= origin % self.resolution
         if isinstance(period, Real) and not isinstance(period, bool):
             length = float(period) * self.resolution
-            if not (length >= 1 and abs(length - round(length)) < 1e-6):
+            if not (1 <= length < np.inf and abs(length - round(length)) < 1e-6):
                 step = f"{1 / self.resolution:g} {self.unit_name}"
                 raise OptionError(f"period={period!r} must be a multiple of {step}.")
             name = self.unit or "period" if period == 1 else f"{period:g}-{self.unit_name} period"

@@ -49,6 +49,10 @@ _RESERVED = {*_CLAIM_COLUMNS, *_SHORT.values(), "units", "follow_up", "calendar"
 
 def column_names(by: By) -> list[str]:
     """`by` as a list without repeats."""
+    if not isinstance(by, Iterable | None) or isinstance(by, pd.Series | pd.DataFrame):
+        raise OptionError(
+            f"by takes a column's name or a list of names, not a {type(by).__name__}."
+        )
     return [by] if isinstance(by, str) else list(dict.fromkeys(() if by is None else by))
 
 
@@ -166,6 +170,8 @@ class WarrantyData(Result):
         of production), or the `breaks` at which new periods begin.
         """
         axis, built = self.axis, self._built()
+        if breaks is not None and not np.ndim(breaks):
+            breaks = [breaks]
         if sum(given is not None for given in (months, days, breaks)) != 1 or (
             breaks is not None and not len(breaks)
         ):

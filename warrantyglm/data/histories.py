@@ -24,7 +24,8 @@ def from_histories(
 ) -> WarrantyData:
     """A row per claim with `event` true, and one with it false at each unit's last observed age.
 
-    Every unit is taken as sold at time 0. Other columns of the closing rows are covariates.
+    Every unit is taken as sold at time 0. A `type` column gives each claim's type, and other
+    columns of the closing rows are covariates.
     """
     if not isinstance(frame, pd.DataFrame):
         raise DataError("from_histories takes a pandas frame; read the file with pandas first.")
@@ -53,7 +54,9 @@ def from_histories(
                 "needs exactly one, at its last observed age."
             )
     others = (
-        frame.loc[~claimed].drop(columns=named).drop(columns=list(ROLES["sales"]), errors="ignore")
+        frame.loc[~claimed]
+        .drop(columns=named)
+        .drop(columns=[*ROLES["sales"], "type"], errors="ignore")
     )
     sales = others.assign(
         unit_id=closing.to_numpy(), sale_date=0, end_date=ages[~claimed].to_numpy()
@@ -61,6 +64,8 @@ def from_histories(
     claims = pd.DataFrame({"unit_id": frame[unit], "claim_date": ages})[claimed]
     if cost is not None:
         claims["cost"] = frame.loc[claimed, cost].to_numpy()
+    if "type" in frame and "type" not in named:
+        claims["type"] = frame.loc[claimed, "type"].to_numpy()
     roles: dict[str, Any] = {role: role if role in sales else None for role in ROLES["sales"]}
     return load(
         sales,

@@ -196,9 +196,13 @@ def _line_rules(claims: Source, terms: Terms, by_id: bool) -> list[Rule]:
 
 
 def _gather_lines(frame: Frame, engine: Engine, repeats: Frame, owner: str) -> Frame:
-    """Make one claim of the lines of one claim_id: first dates, highest usage, summed cost."""
+    """Make one claim of the lines of one claim_id: first dates, highest usage, summed cost.
+
+    Its count is the largest on a line, and its type that of the first line.
+    """
     whole = {name: col(name).min() for name in ("row", "claim_date", "report_date")}
     whole |= {"usage": col("usage").max(), "total": col("total").sum()}
+    whole["claims"] = col("claims").max()
     whole = {name: rule for name, rule in whole.items() if name in frame.columns}
     costed = {"costed": col("total").count()} if "total" in whole else {}
     key = [owner, "claim_id"]

@@ -69,10 +69,16 @@ def simulate_fleet(
     `sales_delay` and `report_delay` (days), `usage_rate` (a year) and `cost` are frozen scipy
     distributions; a delay may also be a list of probabilities for 0, 1, 2, ... days.
     """
-    if warranty.length_in_days is None or warranty.renewing:
+    if not isinstance(warranty, Warranty) or warranty.length_in_days is None or warranty.renewing:
         raise OptionError("The simulator needs a warranty of months= or days= that does not renew.")
     if min(units, production_days) < 1 or frailty < 0:
         raise OptionError("units and production_days must be 1 or more, and frailty 0 or more.")
+    if not isinstance(types, Mapping | None):
+        raise OptionError('types gives the share of each, as in {"pump": 0.7, "seal": 0.3}.')
+    for name, given in (("cost", cost), ("usage_rate", usage_rate)):
+        if given is not None and not hasattr(given, "rvs"):
+            raise OptionError(f"{name} must be a frozen scipy distribution, not {given!r}.")
+    units, production_days = int(units), int(production_days)
     rng = np.random.default_rng(seed)
     built = int(time_on(_AXIS, start)) + np.arange(units) * production_days // units
     sold = built + _days(sales_delay, units, rng)
@@ -111,6 +117,10 @@ def _days(delay: Any, size: int, rng: np.random.Generator) -> IntArray:
     if hasattr(delay, "rvs"):
         return np.floor(delay.rvs(size, random_state=rng)).clip(0).astype(np.int64)
     chances = np.asarray(delay, dtype=float)
+    if chances.ndim != 1 or not (chances >= 0).all() or not chances.any():
+        raise OptionError(
+            f"A delay is a frozen scipy distribution or a list of probabilities, not {delay!r}."
+        )
     return rng.choice(len(chances), size, p=chances / chances.sum())
 
 

@@ -76,14 +76,28 @@ class Curve:
         thin = (self.weight > 1.001 * error) & (error > 0)
         return int(self.sample.edges[thin.argmax()]) if thin.any() else None
 
+    @property
+    def extrapolated(self) -> float:
+        """The share of the last cumulative claims that falls past the oldest unit's age."""
+        sample = self.sample
+        if not (total := sample.rate @ sample.span):
+            return 0.0
+        return float(sample.rate[sample.at_risk > 0][-1] * sample.unreached / total)
+
+    @property
+    def has_no_scatter(self) -> bool:
+        """Whether there are claims, and yet a variance of zero."""
+        poisson = variances.poisson_terms(self.sample, self.values, self.weight).sum()
+        return bool(self.sampling_variance[-1] < 1e-9 * poisson)
+
     def to_frame(self, level: float, *, counts: bool) -> pd.DataFrame:
         """A row per observed class, named by its last age. `counts` says the values are claims."""
         sample, cumulative, se = self.sample, self.cumulative, self.se
         at_risk = sample.at_risk / np.diff(sample.edges)
         lower, upper = log_limits(cumulative, se, level, self.df)
+        # Before the first claim the limit is Poisson's exact one for a count of zero.
+        none_yet = -np.log((1 - level) / 2) * np.maximum.accumulate(self.weight)
         if counts:
-            # Before the first claim the limit is Poisson's exact one for a count of zero.
-            none_yet = -np.log((1 - level) / 2) * np.maximum.accumulate(self.weight)
             upper = np.where(cumulative > 0, upper, none_yet)
         else:
             # Credits can bring a cost to zero or below, where a log scale means nothing.
@@ -91,6 +105,9 @@ class Curve:
             signed = (se > cumulative) & bool((self.values < 0).any())
             lower = np.where(signed, cumulative - half, lower)
             upper = np.where(signed, cumulative + half, upper)
+            claims = np.cumsum(sample.total(sample.events.claims))
+            each = np.abs(self.values).sum() / claims[-1] if claims[-1] else np.nan
+            upper = np.where((claims == 0) & (cumulative == 0), none_yet * each, upper)
         total = sample.total(self.values)
         columns: dict[str, Any] = {
             "age": sample.edges[1:] - 1,

@@ -15,6 +15,8 @@ from warrantyglm.rates.sample import Bins, Sample, age_edges
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.tables.variance import Dispersion, Variance, choose_variance
 
+_EXTRAPOLATED = 0.1  # a larger share of a curve's last value earns a note
+
 
 def claim_rates(
     table: ClaimTable,
@@ -59,7 +61,8 @@ def cost_rates(
     method, names = _method(table, variance, dispersion, level), column_names(by)
     if table.events.cost is None:
         raise DataError(
-            'The claims have no cost. Name its column with claims_columns={"cost": ...}.'
+            'The claims have no cost. Name its column with claims_columns={"cost": ...}, '
+            "or with cost= in from_histories and from_counts."
         )
     samples = dict(_samples(table, names, bins, None))
     values = {key: _costs(sample) for key, sample in samples.items()}
@@ -111,6 +114,8 @@ def _samples(
 ) -> Iterator[tuple[Key, Sample]]:
     views: list[tuple[Key, ClaimTable]] = [((), table)]
     if as_of is not None:
+        if not np.size(as_of):
+            raise OptionError('as_of lists earlier days, such as as_of=["2024-03-31"].')
         earlier = [table.at(day) for day in (as_of if np.ndim(as_of) else [as_of])]
         views = [((view.data.as_of_text,), view) for view in earlier if view.data]
     for label, view in views:
@@ -134,6 +139,18 @@ def _notes(table: ClaimTable, curves: dict[Key, Curve], method: Method) -> tuple
     if any((np.trim_zeros(s.at_risk) == 0).any() for s in samples):
         cautions.append(
             "Some ages are not observed. They add nothing, so later values are too low."
+        )
+    if (share := max(curve.extrapolated for curve in curves.values())) > _EXTRAPOLATED:
+        several = len(curves) > 1
+        (cautions if share > 0.5 and not several else notes).append(
+            f"No unit has reached the end of the last age{' in some groups' * several}, and its "
+            f"rate is carried on to there. That makes {'up to ' * several}{share:.0%} of the last "
+            "cumulative value; a shorter period= stops where the data do."
+        )
+    if any(curve.has_no_scatter for curve in curves.values()):
+        cautions.append(
+            "The claims of a curve show no scatter at all, so its limits have no width. There are "
+            'too few units or cells to estimate a variance; use variance="poisson".'
         )
     if method.variance in ("quasi", "mixed"):
         blind = any(np.isnan(c.extra) and c.sample.rate.any() for c in curves.values())

@@ -74,6 +74,19 @@ class Sample:
         """Exposure by sale period (rows) and class."""
         return self.in_classes(self.table.exposure.matrix)
 
+    @property
+    def unreached(self) -> float:
+        """The periods at the end of the last observed age that no unit has lived through."""
+        seen, line = self.table.exposure, self.table.timeline
+        if seen.given is not None or line.periods.length == 1 or not self.at_risk.any():
+            return 0.0
+        age, units = np.flatnonzero(seen.by_age()[: self.edges[-1]])[-1], seen.profiles
+        begins = line.periods.after(units.sale, age)
+        if line.clock == "calendar":
+            begins = np.maximum(line.start(line.index(units.sale) + age), units.sale)
+        ends = np.minimum(np.minimum(units.end, units.covered), line.as_of) + 1
+        return max(float(seen.spans()[age] - np.max(ends - begins) / line.periods.length), 0.0)
+
     def in_classes(self, by_age: FloatArray) -> FloatArray:
         """Sum the last axis from ages into classes."""
         if self.size == by_age.shape[-1]:

@@ -78,8 +78,19 @@ def claims_per_thousand(
     if months is None:
         frame = frame[frame.groupby("months")["reached"].transform("sum") > 0]
     about = rates.describe()
-    about = Description("Claims per thousand units by months in service", about.facts, about.notes)
+    notes = (*about.notes, *half_month_notes(table))
+    about = Description("Claims per thousand units by months in service", about.facts, notes)
     return InService(tuple(names), frame.reset_index(drop=True), about)
+
+
+def half_month_notes(table: ClaimTable) -> list[str]:
+    """A sentence if dates that are only months make each time in service longer than its name."""
+    if table.timeline.periods.axis.kind != "month" or not (table.events.age == 0).any():
+        return []
+    return [
+        "The dates are months, so each figure for months in service also holds the claims of the "
+        "month of sale: about half a month more than exact dates would give."
+    ]
 
 
 def _at_months(rates: ClaimRates, months: Any) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from warrantyglm.data.audit import Reason
 from warrantyglm.data.axis import DAYS
 from warrantyglm.monitoring import EarlyWarning
 from warrantyglm.prediction import Forecast, Reserve
+from warrantyglm.rates.service import half_month_notes
 from warrantyglm.regression import RegressionFit
 from warrantyglm.regression.catalogue import Answer
 from warrantyglm.regression.periods import PeriodComparison
@@ -251,6 +252,7 @@ def _immaturity(study: Study) -> Iterator[str]:
     if study.in_service is None or study.table is None:
         return
     frame, units = study.in_service.to_frame(), study.table.cohorts["units"].sum()
+    yield from half_month_notes(study.table)
     young = frame[frame["reached"].between(_LEAST_REACHED * units, 0.9 * units)]
     if len(young):
         shares = (
@@ -306,7 +308,9 @@ def _p(pvalue: float) -> str:
 
 
 def _date(time: Any) -> str:
-    return f"{time:%Y-%m-%d}" if isinstance(time, pd.Timestamp) else str(time)
+    if isinstance(time, pd.Timestamp):
+        return f"{time:%Y-%m-%d}"
+    return f"{time:.10g}" if isinstance(time, float) else str(time)
 
 
 def _count(number: int, noun: str) -> str:

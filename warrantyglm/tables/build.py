@@ -72,6 +72,7 @@ def tabulate(
     used = choose_delay(data, delay)
     exposure = Exposure(line, profiles, n_ages, *_reported_share(data, used, line))
     notes = (*(used.notes if used else ()), *_cautions(data, cohorts, own, sales))
+    notes += tuple(warn(text, DataWarning) for text in _claim_cautions(data, events, used))
     table = ClaimTable(
         cohorts, exposure, events, tuple(names), types, used, data.warranty, data, notes, rebuild
     )
@@ -161,7 +162,8 @@ def _reported_share(
     observed = np.append(np.ones(len(lags) - 1), line.last_share)
     if delay is None:
         return observed, np.zeros((0, len(lags)))
-    return observed * delay.cdf(lags), observed * delay.errors(lags)
+    shares, errors = delay.reported_share(lags, line.last_share)
+    return observed * shares, observed * errors
 
 
 def _cautions(
@@ -180,6 +182,17 @@ def _cautions(
             "sales=wg.sales_delay.estimate_sales(data)."
         )
     return [warn(caution, DataWarning) for caution in cautions]
+
+
+def _claim_cautions(data: WarrantyData, events: Events, delay: ReportingDelay | None) -> list[str]:
+    cautions = [] if delay is None else delay.unit_cautions(data.axis)
+    if events.cost is not None and (credits := events.claims[events.cost < 0].sum()):
+        cautions.append(
+            f"{data.inputs.claims.name}: {credits:,.0f} of the claims cost less than nothing. If "
+            "they are credits for other claims, the counts are too high: give each the claim_id "
+            "of its claim, or 0 in a claims column."
+        )
+    return cautions
 
 
 def _check_claims_are_exposed(table: ClaimTable) -> None:

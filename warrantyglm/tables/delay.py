@@ -1,6 +1,7 @@
 """The reporting delay (Kalbfleisch & Lawless 1991, Example 3)."""
 
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -29,16 +30,20 @@ class Reports:
     waited: IntArray  # T - t: the longest delay that could have been seen
     lag: IntArray  # -1 where the report date is missing
     count: FloatArray
+    last_share: float  # the observed part of the `as_of` tick
 
     def risk_sets(
         self, rows: Any = True, window: int | None = None
     ) -> tuple[FloatArray, FloatArray]:
         """d_j and n_j of eq. 4 at every lag j; with `window`, from reports that recent only."""
         size, count = int(self.lag.max()) + 1, self.count * (rows & (self.lag >= 0))
-        lag = self.lag.clip(0)
-        enters = lag if window is None else np.maximum(lag, self.waited - window + 1)
+        lag, waited = self.lag.clip(0), self.waited
+        if self.last_share < 1 and (earlier := (self.lag >= 0) & (lag < waited)).any():
+            # A part month is short of reports, which would make every delay look shorter.
+            count, waited = count * earlier, waited - 1
+        enters = lag if window is None else np.maximum(lag, waited - window + 1)
         steps = sum_by(enters.clip(max=size), count, size + 1)
-        steps -= sum_by((self.waited + 1).clip(max=size), count, size + 1)
+        steps -= sum_by((waited + 1).clip(max=size), count, size + 1)
         return sum_by(lag, count * (enters == lag), size), np.cumsum(steps)[:-1].round(6)
 
 
@@ -55,13 +60,22 @@ class ReportingDelay(Result):
 
     @classmethod
     def from_pmf(cls, f: ArrayLike) -> "ReportingDelay":
-        """A delay known from elsewhere: `f[r]` is the chance that it is exactly r."""
+        """A delay known from elsewhere: `f[r]` is the chance that it is exactly r.
+
+        r counts days, or the data's own unit when their dates are months or numbers.
+        """
+        try:
+            pmf = np.asarray(list(f.values()) if isinstance(f, dict) else f, dtype=float)
+        except (TypeError, ValueError):
+            raise OptionError(
+                f"from_pmf takes a list of probabilities, not a {type(f).__name__}. For a scipy "
+                "distribution, pass np.diff(distribution.cdf(np.arange(366)))."
+            ) from None
         if isinstance(f, dict | pd.Series):
             given = pd.Series(f, dtype=float)
             if given.index.dtype.kind != "i" or (given.index < 0).any():
                 raise OptionError("The delays that index the probabilities must be 0, 1, 2, ...")
-            f = sum_by(given.index, given, 1)
-        pmf = np.asarray(f, dtype=float)
+            pmf = sum_by(given.index, given, 1)
         if pmf.ndim != 1 or not (pmf >= 0).all() or not abs(pmf.sum() - 1) < 1e-3:
             raise OptionError(
                 "from_pmf takes the probabilities of delays 0, 1, 2, ...: none negative, adding up "
@@ -90,6 +104,18 @@ class ReportingDelay(Result):
             for number in np.unique(block[terms > 0]):
                 rows.append(self._at(self._cdf * np.sqrt(_beyond(terms * (block == number))), days))
         return np.reshape(rows, (len(rows), *np.shape(days)))
+
+    def reported_share(self, lags: FloatArray, last_share: float) -> tuple[FloatArray, FloatArray]:
+        """The share reported of the claims that occurred `lags` before `as_of`, and its errors.
+
+        When only `last_share` of the `as_of` month has passed, so have that share of its reports.
+        """
+        shares, errors = self.cdf(lags), self.errors(lags)
+        if last_share < 1:
+            before = np.maximum(lags - 1, 0)
+            shares = last_share * shares + (1 - last_share) * self.cdf(before)
+            errors = last_share * errors + (1 - last_share) * self.errors(before)
+        return shares, errors
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """`delay`, `pmf`, `cdf`, its `se` (eq. 5) and limits on the log(-log) scale."""
@@ -144,19 +170,32 @@ class ReportingDelay(Result):
         `data` defaults to those from which the delay was estimated.
         """
         check_probability("level", level)
+        if not isinstance(data, WarrantyData | None):
+            raise OptionError(f"nowcast takes the result of wg.load, not a {type(data).__name__}.")
         reports = self._estimated_from("A nowcast without data") if data is None else _reports(data)
         self.check_unit(reports.axis)
         reported = sum_by(reports.waited, reports.count, 1)
         lags = np.arange(len(reported)) / reports.axis.resolution
         periods = reports.axis.periods(period, reports.as_of - len(reported) + 1)
-        return nowcast(
-            reported, self.cdf(lags), self.errors(lags), periods, reports.as_of, level, self.notes
-        )
+        shares = self.reported_share(lags, reports.last_share)
+        return nowcast(reported, *shares, periods, reports.as_of, level, self.notes)
 
     def check_unit(self, axis: TimeAxis) -> None:
         """Refuse data that count time in another unit."""
         if self.unit and axis.unit and self.unit != axis.unit:
             raise OptionError(f"The delay is in {self.unit}s but these data are in {axis.unit}s.")
+
+    def unit_cautions(self, axis: TimeAxis) -> list[str]:
+        """A sentence if probabilities that were given by day seem to meet data in longer units."""
+        if self.unit or axis.unit in (None, "day"):
+            return []
+        if (most := np.searchsorted(self._cdf, 0.95)) <= max(axis.length("year"), 4):
+            return []
+        return [
+            f"These data count {axis.unit}s, so the given delay is read in {axis.unit}s and takes "
+            f"{most:,} of them to reach 95%. If its probabilities are by day, the rates are far "
+            f"too high: give them by {axis.unit}."
+        ]
 
     def describe(self) -> Description:
         """Where the distribution came from, and its quantiles."""
@@ -184,6 +223,8 @@ class ReportingDelay(Result):
         return self.to_frame().drop(columns="pmf").iloc[rows]
 
     def _at(self, by_lag: FloatArray, days: ArrayLike) -> FloatArray:
+        if np.asarray(days).dtype.kind not in "iuf":
+            raise OptionError(f"A delay is a plain number of {self.unit or 'time unit'}s.")
         lag = np.floor(np.asarray(days, dtype=float) * self._resolution + 1e-6)
         place = np.nan_to_num(lag).clip(0, len(by_lag) - 1).astype(int)
         return np.where(lag >= 0, by_lag[place], np.where(lag < 0, 0.0, np.nan))
@@ -200,6 +241,12 @@ def reporting_delay(data: WarrantyData, *, window: float | None = None) -> Repor
     With `window`, only reports received in that many days up to `as_of` count, so that the estimate
     follows a process that has changed while still reaching the long delays.
     """
+    if not isinstance(data, WarrantyData):
+        raise OptionError(
+            f"reporting_delay takes the result of wg.load, not a {type(data).__name__}."
+        )
+    if window is not None and not (isinstance(window, Real) and 0 < window < np.inf):
+        raise OptionError(f"window={window!r} must be a number of {data.axis.unit_name}s.")
     if not data.n_reported:
         raise DataError(
             f"{data.inputs.claims.name} has no claims with a report date. Name the column with "
@@ -230,7 +277,7 @@ def _reports(data: WarrantyData) -> Reports:
     which, keys = pd.factorize((as_of - time).astype(np.int64) * width + lag + 1)
     count = sum_by(which, claims["claims"], len(keys))
     keys, count = keys[count > 0], count[count > 0]
-    return Reports(axis, as_of, keys // width, keys % width - 1, count)
+    return Reports(axis, as_of, keys // width, keys % width - 1, count, data.last_share)
 
 
 def _beyond(terms: FloatArray) -> FloatArray:

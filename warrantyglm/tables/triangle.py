@@ -13,6 +13,8 @@ from warrantyglm.tables.exposure import NEVER, Exposure, Profiles
 from warrantyglm.tables.keys import check_size, distinct_rows
 from warrantyglm.tables.timeline import Timeline
 
+_RESULT_COLUMNS = {"calendar", "age", "sale", "units", "exposure", "claims", "cost"}
+
 
 def read_triangle(
     frame: pd.DataFrame,
@@ -24,12 +26,22 @@ def read_triangle(
     cost: str | None,
 ) -> tuple[pd.DataFrame, Exposure, dict[str, Any], tuple[str, ...]]:
     """The cohorts, their exposure, the fields of `Events`, and any notes."""
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError("from_counts takes a pandas frame; read the file with pandas first.")
+    if taken := _RESULT_COLUMNS.intersection(by):
+        raise DataError(f'The counts: "{min(taken)}" names a result column. Rename it.')
     for name in (sale, age, claims, exposure, cost, *by):
         if name is not None and name not in frame:
             raise DataError(f'The counts have no column "{name}".{suggest(name, frame.columns)}')
     if frame.empty:
         raise DataError("The counts have no rows.")
     sold = _numbers(frame, sale, whole=True, signed=True).astype(np.int64)
+    year, month = np.divmod(sold, 100)
+    if np.ptp(year) and ((year >= 1950) & (year < 2200) & (month >= 1) & (month <= 12)).all():
+        raise DataError(
+            f'The counts, column "{sale}": {sold[0]} looks like a year and a month, which jump at '
+            "each new year. Count months instead: 12 * (sale // 100) + sale % 100."
+        )
     ages = _numbers(frame, age, whole=True).astype(np.int64)
     counts = _numbers(frame, claims)
     size = np.ones(len(frame)) if exposure is None else _numbers(frame, exposure)
@@ -49,6 +61,7 @@ def read_triangle(
     grid[cohort, ages] = size
     start = cohorts["sale"].to_numpy() + first
     notes = _gaps(grid, start, last, int(ages.min()))
+    notes += tuple(warn(doubt, DataWarning) for doubt in _doubts(frame, sale, age, exposure, by))
     grid = np.nan_to_num(grid)
     units = grid.max(axis=1)
     profiles = Profiles(
@@ -90,6 +103,30 @@ def _numbers(
             "not observed."
         )
     return values
+
+
+def _doubts(
+    frame: pd.DataFrame, sale: str, age: str, exposure: str | None, by: list[str]
+) -> list[str]:
+    """Ways in which the exposure may not be what the user means."""
+    if exposure is None:
+        return [
+            f'The counts have a column "{name}" that is not used, so every cell has exposure 1. '
+            f'Pass exposure="{name}" for rates per unit.'
+            for name in ("exposure", "units")
+            if name in frame
+        ][:1]
+    if "type" not in by:
+        return []
+    cell = [sale, age, *(name for name in by if name != "type")]
+    sizes = frame.groupby(cell, observed=True, dropna=False)[exposure]
+    if sizes.size().max() == 1 or sizes.nunique().max() > 1:
+        return []
+    return [
+        'Every "type" has the same exposure, but each counts as units of its own. If these are '
+        'types of claim on the same units, rates by="type" are right and pooled rates are too '
+        "low: add up the types' claims to pool them."
+    ]
 
 
 def _gaps(grid: FloatArray, sale: Any, last: int, first_age: int) -> tuple[str, ...]:
