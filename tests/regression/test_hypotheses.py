@@ -139,3 +139,14 @@ def test_nested_fits_with_calendar_covariates(table):
     for other in (large, fitted("C(calendar)")):
         with pytest.raises(wg.ModelError, match='same "winter"'):
             other.test(fitted("winter", [10, 11]))
+
+
+def test_a_singular_sandwich_gives_no_pvalue():
+    covariates = {"plant": list("ABC"), "size": [1.0, 2, 4]}
+    fleet = wg.simulate_fleet(900, rate=0.3, covariates=covariates, types={"e": 2, "b": 1}, seed=1)
+    table = wg.tabulate(fleet.load("2024-03-17"), "month", by=["plant", "size", "type"])
+    with pytest.warns(wg.ModelWarning):
+        fit = wg.glm("claims ~ C(age):C(month_of_year)", table).fit()
+    with pytest.raises(wg.ModelError, match="too few degrees of freedom"):
+        fit.test_calendar("score")
+    assert fit.test_calendar().pvalue > 0.05

@@ -9,7 +9,7 @@ from itertools import product
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from warrantyglm.errors import ModelError, OptionError, suggest
 from warrantyglm.numerics.arrays import FloatArray, IntArray
@@ -325,13 +325,12 @@ def _renamed(terms: Sequence[Term]) -> list[Term]:
 
 def _quadratic(estimate: FloatArray, covariance: FloatArray) -> float:
     scale = np.sqrt(np.diag(covariance).clip(1e-300))
-    try:
-        root = np.linalg.cholesky(covariance / scale / scale[:, None])
-    except np.linalg.LinAlgError:
-        root = np.zeros((1, 1))
-    if np.diag(root).min() < 1e-6:
+    # Without pivoting, rounding can make a singular sandwich look like one of full rank.
+    root, order, rank, _ = linalg.lapack.dpstrf(covariance / scale / scale[:, None], tol=1e-11)
+    if rank < len(scale):
         raise Untestable(_SINGULAR)
-    return float(np.sum(np.linalg.solve(root, estimate / scale) ** 2))
+    whitened = linalg.solve_triangular(root, (estimate / scale)[order - 1], "T", check_finite=False)
+    return float(whitened @ whitened)
 
 
 def _positive(df: float) -> float:
