@@ -10,7 +10,9 @@ COUNTS = [2064, 1726, 1586, 1416, 1132, 1053, 870, 648, 470, 294, 136, 10]
 
 def test_table_1_of_the_1993_paper():
     sales = pd.DataFrame({"sale_date": np.arange(365), "units": 100})
-    claims = pd.DataFrame({"sale_date": 0, "claim_date": EDGES[:-1], "claims": COUNTS})
+    claims = pd.DataFrame(
+        {"sale_date": 0, "claim_date": np.subtract(EDGES[1:], 1), "claims": COUNTS}
+    )
     delay = wg.ReportingDelay.from_pmf(np.repeat([1 / 120, 1 / 30, 1 / 120], 20))
     table = wg.tabulate(wg.load(sales, claims, as_of=364), "day", delay=delay)
     daily = wg.claim_rates(table, "poisson").to_frame().set_index("age")["at_risk"]

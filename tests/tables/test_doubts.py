@@ -47,6 +47,23 @@ def test_a_delay_by_day_on_monthly_data_is_doubted(fleet):
     assert "half a month more" in str(wg.claims_per_thousand(data))
 
 
+def test_an_as_of_after_the_files_end_is_doubted():
+    fleet = wg.simulate_fleet(3_000, rate=0.5)
+    taken = fleet.claims[fleet.claims["claim_date"] <= "2024-01-31"]
+    with pytest.warns(wg.DataWarning, match="no claim after 2024-01-31"):
+        wg.tabulate(wg.load(fleet.sales, taken, as_of="2024-06-30", warranty=fleet.warranty))
+    assert not wg.tabulate(fleet.load("2026-06-30")).notes  # cover has ended: no claim is due
+
+
+@pytest.mark.parametrize(("clock", "months"), [("elapsed", 2), ("calendar", 1)])
+def test_quarters_invent_no_returns_for_a_charts_month_of_sale(clock, months):
+    names = [f"2024-{month:02}" for month in range(1, 8)]
+    rows = [[names[d], 100, *[None] * d, *[2] * (6 - d)] for d in range(6)]
+    data = wg.read_nevada(pd.DataFrame(rows, columns=["Month", "Shipped", *names[1:]]))
+    curve = wg.claim_rates(wg.tabulate(data, "quarter", clock=clock)).to_frame()
+    assert curve["cumulative"][0] == pytest.approx(0.02 * months)
+
+
 def test_a_credit_that_counts_as_a_claim_is_doubted():
     claims = pd.DataFrame({"unit_id": "a", "claim_date": "2024-02-01", "cost": [-20, 50]})
     with pytest.warns(wg.DataWarning, match="1 of the claims cost less than nothing"):

@@ -129,7 +129,8 @@ def _notes(table: ClaimTable, curves: dict[Key, Curve], method: Method) -> tuple
     samples = [curve.sample for curve in curves.values()]
     if beyond := sum(s.table.events.claims.sum() - s.events.claims.sum() for s in samples):
         notes.append(f"{beyond:,.0f} claims are older than the last bin and are not shown.")
-    if any(s.at_risk[0] == 0 for s in samples):
+    fleets = (s.table.exposure.profiles for s in samples)
+    if any(s.at_risk[0] == 0 for s in samples) or any((p.entry > p.sale).all() for p in fleets):
         notes.append("The earliest ages are not observed; the curve starts at the first that is.")
     if thin := [age for curve in curves.values() if (age := curve.thin_from) is not None]:
         notes.append(

@@ -10,7 +10,7 @@ import pandas as pd
 from warrantyglm.data.axis import PeriodName
 from warrantyglm.data.dataset import MISSING, By, WarrantyData, column_names
 from warrantyglm.errors import DataError, DataWarning, OptionError, check_option, warn
-from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
+from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
 from warrantyglm.tables.delay import ReportingDelay, reporting_delay
 from warrantyglm.tables.exposure import NEVER, Exposure, Profiles
 from warrantyglm.tables.keys import check_levels, check_size, distinct_rows, locate
@@ -18,6 +18,7 @@ from warrantyglm.tables.table import ClaimTable, Events
 from warrantyglm.tables.timeline import Clock, Timeline
 
 _WINDOW = ["sale", "entry", "end"]
+_MISSED = 20  # claims that would not all fail to come by chance
 
 
 @runtime_checkable
@@ -72,7 +73,8 @@ def tabulate(
     used = choose_delay(data, delay)
     exposure = Exposure(line, profiles, n_ages, *_reported_share(data, used, line))
     notes = (*(used.notes if used else ()), *_cautions(data, cohorts, own, sales))
-    notes += tuple(warn(text, DataWarning) for text in _claim_cautions(data, events, used))
+    doubts = (*_claim_cautions(data, events, used), *_silence(data, events, exposure))
+    notes += tuple(warn(doubt, DataWarning) for doubt in doubts)
     table = ClaimTable(
         cohorts, exposure, events, tuple(names), types, used, data.warranty, data, notes, rebuild
     )
@@ -193,6 +195,30 @@ def _claim_cautions(data: WarrantyData, events: Events, delay: ReportingDelay | 
             "of its claim, or 0 in a claims column."
         )
     return cautions
+
+
+def _silence(data: WarrantyData, events: Events, exposure: Exposure) -> list[str]:
+    """An `as_of` after the files were taken adds exposure that can have no claims."""
+    line, axis = exposure.timeline, data.axis
+    if events.tick is None or not len(events.tick) or not np.ptp(exposure.profiles.sale):
+        return []
+    last = int(events.tick.max())
+    month = axis.length("month") * axis.resolution if axis.unit else line.periods.length
+    if line.as_of - last < month:
+        return []
+    early = np.arange(len(exposure.weights)) <= last - line.first_sale
+    before, after = (
+        replace(exposure, weights=exposure.weights * part).by_age() for part in (early, ~early)
+    )
+    claims = sum_by(events.age, events.claims, exposure.n_ages)
+    # An age that few units had reached can only speak for as many again.
+    if (missed := divide(claims, before) @ np.minimum(after, before)) < _MISSED:
+        return []
+    return [
+        f"{data.inputs.claims.name} has no claim after {axis.format(last / axis.resolution)}, "
+        f"though {missed:,.0f} or more would be expected by as_of={data.as_of_text}. If the file "
+        "ends earlier, the rates are too low: set as_of to the day it was taken."
+    ]
 
 
 def _check_claims_are_exposed(table: ClaimTable) -> None:

@@ -126,11 +126,14 @@ class Exposure:
         """The mean part of a whole period that a unit spends under cover at each age.
 
         About a half at age 0 on the calendar clock, since units are sold throughout the period.
+        The start of life is left out of a longer period if no unit was observed then, as in a chart
+        that has no returns for the month of sale.
         """
         p, line = self.profiles, self.timeline
         sale, first, which = np.unique(p.sale, return_index=True, return_inverse=True)
         units, never = sum_by(which, p.units, len(sale)), np.full(len(sale), NEVER)
-        fleet = Profiles(0 * sale, units, sale, sale, never, p.covered[first], p.unit_errors[:0])
+        entry = sale + np.min(p.entry - p.sale) * (line.periods.length > 1)
+        fleet = Profiles(0 * sale, units, sale, entry, never, p.covered[first], p.unit_errors[:0])
         ticks = line.birthdays(sale[-1:], self.n_ages)[0, -1] - line.first_sale
         whole = Exposure(line, fleet, self.n_ages, np.ones(ticks), self.weight_errors[:0])
         return whole.by_age() / units.sum()
