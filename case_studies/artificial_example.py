@@ -17,7 +17,7 @@ delay = wg.ReportingDelay.from_pmf(PMF)
 
 # The paper prints claims by class of age only, and the grouped estimate needs no more.
 sales = pd.DataFrame({"sale_date": range(365), "units": 100})
-claims = pd.DataFrame({"sale_date": 0, "claim_date": EDGES[:-1], "claims": COUNTS})
+claims = pd.DataFrame({"sale_date": 0, "claim_date": np.subtract(EDGES[1:], 1), "claims": COUNTS})
 table = wg.tabulate(wg.load(sales, claims, as_of=364), "day", delay=delay)
 ours = wg.claim_rates(table, "poisson", bins=EDGES).to_frame()
 side_by_side = ours[["age", "claims"]].assign(

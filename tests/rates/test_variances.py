@@ -169,3 +169,10 @@ def test_failure_rates_are_equation_10_1(fleet):
     assert (frame["se"] ** 2).tolist() == pytest.approx(
         np.cumsum(fleet.rate / fleet.risk / chance**2)
     )
+
+
+@pytest.mark.parametrize("covered", ["a", None, 0, 1.5, [0.5], [[0.5, 0.5]] * 500])
+def test_a_chance_of_cover_that_is_none(covered):
+    rates = wg.claim_rates(wg.tabulate(wg.simulate_fleet(200).load("2023-12-31")))
+    with pytest.raises(wg.OptionError, match="needs a chance"):
+        rates.failure_rates(covered)

@@ -60,6 +60,11 @@ def test_a_fit_that_did_not_converge_says_so(table, monkeypatch):
     assert "did not converge" in fit.summary()
 
 
+def test_the_reference_engine_is_not_trusted_short_of_the_maximum(table):
+    with pytest.raises(wg.ModelError, match="short of the maximum"):
+        wg.glm("claims ~ plant + I(age * 1e150)", table).fit(engine="statsmodels")
+
+
 def test_predict_never_forgets_exposure(fit):
     rows = fit.table.to_frame().iloc[[5, 50]]
     assert_allclose(fit.predict(rows), fit.fittedvalues.iloc[[5, 50]])

@@ -165,9 +165,10 @@ class ClaimRates(Result):
         `covered` is a number, a value for each age, or a function of age. It is taken as known.
         """
         ages = np.arange(self.table.exposure.n_ages)
-        chance = np.asarray(covered(ages) if callable(covered) else covered, dtype=float)
+        chance = np.asarray(covered(ages) if callable(covered) else covered)
         chance = np.full(len(ages), chance) if chance.ndim == 0 else chance[: len(ages)]
-        if len(chance) < len(ages) or not np.all((chance > 0) & (chance <= 1)):
+        numbers = chance.shape == ages.shape and chance.dtype.kind in "iuf"
+        if not numbers or not np.all((chance > 0) & (chance <= 1)):
             raise OptionError(f"covered needs a chance in (0, 1] for ages 0 to {ages[-1]}.")
 
         def of(curve: Curve) -> pd.DataFrame:

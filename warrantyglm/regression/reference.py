@@ -43,6 +43,11 @@ def statsmodels_fit(solution: Solution, scale: float = 1.0) -> Any:
 def by_statsmodels(solution: Solution) -> Solution:
     """The solution with statsmodels' coefficients, means and information in place of its own."""
     results, kept = statsmodels_fit(solution), solution.basis.kept
+    if not results.deviance <= solution.deviance + 1e-6 * (1 + solution.deviance):
+        raise ModelError(
+            "statsmodels stopped short of the maximum. Rescale very large or small covariates, or "
+            "use the default engine."
+        )
     beta, gram = np.zeros(len(kept)), Gram(len(kept), slice(0, 0))
     beta[kept] = results.params
     gram.add_square(np.flatnonzero(kept), -results.model.hessian(beta[kept], scale=1.0))
