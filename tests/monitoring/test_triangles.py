@@ -15,6 +15,10 @@ from warrantyglm.monitoring.compare import Comparison
 from warrantyglm.monitoring.grid import Grid
 from warrantyglm.monitoring.spending import shares
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Every .type. has the same exposure", "ignore:The counts have a column"
+)
+
 
 def cells(size=12, types=1):
     rows = [(k, d, a) for k in range(types) for d in range(size) for a in range(size - d)]

@@ -7,6 +7,8 @@ from scipy import stats
 
 import warrantyglm as wg
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*cost less than nothing")
+
 
 @pytest.fixture(scope="module")
 def mature():
