@@ -56,6 +56,22 @@ class Result(ABC):
         return f"<div><strong>{escape(about.title)}</strong><ul>{facts}</ul>{body}{notes}</div>"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Table(Result):
+    """A table with its heading."""
+
+    _frame: pd.DataFrame
+    _about: Description
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table."""
+        return self._frame.copy()
+
+    def describe(self) -> Description:
+        """Its heading."""
+        return self._about
+
+
 def as_text(result: Result, rows: int | None = None) -> str:
     """A result's heading, at most `rows` of its table, and its notes."""
     about = result.describe()

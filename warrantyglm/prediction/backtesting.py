@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from warrantyglm.display import Description, Result
+from warrantyglm.display import Description, Table
 from warrantyglm.errors import (
     ModelError,
     ModelWarning,
@@ -36,17 +36,14 @@ _REPORTED = 0.9  # by default a window is scored once this share of its last cla
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest(Result):
-    """Made by `backtest`."""
+class Backtest(Table):
+    """Made by `backtest`.
 
-    _frame: pd.DataFrame
-    _about: Description
+    A row per `model` and `as_of`: the forecast, the `actual`, its `error` and `score`.
+    """
+
     level: float
     measure: str
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row per `model` and `as_of`: the forecast, the `actual`, its `error` and `score`."""
-        return self._frame.copy()
 
     @property
     def ranking(self) -> pd.DataFrame:
@@ -68,10 +65,6 @@ class Backtest(Result):
             "score": rows["score"].mean(),
         }
         return pd.DataFrame(columns).sort_values("score", kind="stable")
-
-    def describe(self) -> Description:
-        """The horizon and the days."""
-        return self._about
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each forecast beside what followed."""

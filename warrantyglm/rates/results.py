@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from warrantyglm.display import Description, Result, format_number
+from warrantyglm.display import Description, Result, Table, format_number
 from warrantyglm.errors import OptionError, suggest
 from warrantyglm.numerics.arrays import FloatArray, divide
 from warrantyglm.numerics.inference import critical_value
@@ -23,21 +23,11 @@ Key = tuple[Any, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AgeTable(Result):
+class AgeTable(Table):
     """A quantity by age with limits: a difference of two curves, or a prediction."""
 
-    _frame: pd.DataFrame
-    _about: Description
     _value: str
     _by: tuple[str, ...] = ()
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row per age."""
-        return self._frame.copy()
-
-    def describe(self) -> Description:
-        """What the quantity is."""
-        return self._about
 
     def plot(self, ax: Any = None) -> Any:
         """Draw it with its band."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.data.dataset import By, WarrantyData, column_names
-from warrantyglm.display import Description, Result
+from warrantyglm.display import Description, Table
 from warrantyglm.errors import OptionError
 from warrantyglm.rates.estimate import claim_rates, cost_rates
 from warrantyglm.rates.results import ClaimRates
@@ -19,24 +19,15 @@ USUAL_MONTHS = (1, 3, 6, 12, 18, 24, 36, 48, 60, 84, 120)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class InService(Result):
-    """Made by `claims_per_thousand`."""
+class InService(Table):
+    """Made by `claims_per_thousand`.
+
+    The columns are the `by` ones, `months`, `reached`, `per_thousand`, `se`, `lower` and `upper`.
+    `reached` counts the units observed through that month; at 0 the figures are missing. With costs
+    there are also `cost_per_unit`, `cost_lower` and `cost_upper`.
+    """
 
     by: tuple[str, ...]
-    _frame: pd.DataFrame
-    _about: Description
-
-    def to_frame(self) -> pd.DataFrame:
-        """The `by` columns, `months`, `reached`, `per_thousand`, `se`, `lower` and `upper`.
-
-        `reached` counts the units observed through that month; at 0 the figures are missing.
-        With costs there are also `cost_per_unit`, `cost_lower` and `cost_upper`.
-        """
-        return self._frame.copy()
-
-    def describe(self) -> Description:
-        """The clock, the delay and the variance used."""
-        return self._about
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a line for each time in service across the groups: the build-month chart."""
@@ -80,7 +71,7 @@ def claims_per_thousand(
     about = rates.describe()
     notes = (*about.notes, *half_month_notes(table))
     about = Description("Claims per thousand units by months in service", about.facts, notes)
-    return InService(tuple(names), frame.reset_index(drop=True), about)
+    return InService(frame.reset_index(drop=True), about, tuple(names))
 
 
 def half_month_notes(table: ClaimTable) -> list[str]:

@@ -12,7 +12,15 @@ import pandas as pd
 
 from warrantyglm.data.dataset import By, column_names
 from warrantyglm.data.inputs import time_on
-from warrantyglm.display import COLOURS, Description, Result, axes, date_axis, line_style, plain
+from warrantyglm.display import (
+    COLOURS,
+    Description,
+    Table,
+    axes,
+    date_axis,
+    line_style,
+    plain,
+)
 from warrantyglm.errors import ModelError, OptionError, check_probability, suggest
 from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
 from warrantyglm.numerics.inference import log_limits
@@ -31,18 +39,10 @@ _POINTS = 500_000  # worked on at once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Fitted(Result):
-    frame: pd.DataFrame
+class _Fitted(Table):
+    """A row for each point of each curve."""
+
     by: tuple[str, ...]
-    about: Description
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each point of each curve."""
-        return self.frame.copy()
-
-    def describe(self) -> Description:
-        """The model, and the values at which its covariates are held."""
-        return self.about
 
 
 class FittedCurves(_Fitted):
@@ -50,15 +50,15 @@ class FittedCurves(_Fitted):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw Λ(a)."""
-        clock, title = self.about.facts["age"], "Fitted claims per unit"
+        clock, title = self._about.facts["age"], "Fitted claims per unit"
         return plot_curves(
-            self.frame.dropna(subset="cumulative"), self.by, "cumulative", clock, title, ax
+            self._frame.dropna(subset="cumulative"), self.by, "cumulative", clock, title, ax
         )
 
     def plot_rate(self, ax: Axes | None = None) -> Axes:
         """Draw λ(a)."""
-        frame = self.frame.assign(lower=self.frame["rate_lower"], upper=self.frame["rate_upper"])
-        clock, title = self.about.facts["age"], "Fitted claims per unit in a period"
+        frame = self._frame.assign(lower=self._frame["rate_lower"], upper=self._frame["rate_upper"])
+        clock, title = self._about.facts["age"], "Fitted claims per unit in a period"
         return plot_curves(frame.dropna(subset="rate"), self.by, "rate", clock, title, ax)
 
 
@@ -68,21 +68,23 @@ class CalendarEffect(_Fitted):
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw h(t)."""
         ax = axes(
-            ax, xlabel="Period of claim", ylabel=f"Rate relative to {self.about.facts['reference']}"
+            ax,
+            xlabel="Period of claim",
+            ylabel=f"Rate relative to {self._about.facts['reference']}",
         )
-        groups = self.frame.groupby(list(self.by), sort=False) if self.by else [((), self.frame)]
+        groups = self._frame.groupby(list(self.by), sort=False) if self.by else [((), self._frame)]
         for number, (key, rows) in enumerate(groups):
             style, label = line_style(number), plain(", ".join(map(str, key)))
             ax.plot(rows["start"], rows["effect"], label=label, **style)
             limits = rows["start"], rows["lower"], rows["upper"]
             ax.fill_between(*limits, color=style["color"], alpha=0.18, linewidth=0)
         ax.axhline(1, color=COLOURS[6], linewidth=0.8)
-        ax.set_ylim(0, min(ax.get_ylim()[1], 2 * self.frame["effect"].max()))
+        ax.set_ylim(0, min(ax.get_ylim()[1], 2 * self._frame["effect"].max()))
         if self.by:
             ax.legend(title=plain(", ".join(self.by)), frameon=False, fontsize="small")
-        if self.frame["start"].dtype.kind == "M":
+        if self._frame["start"].dtype.kind == "M":
             date_axis(ax)
-        elif self.frame["start"].dtype.kind == "O":
+        elif self._frame["start"].dtype.kind == "O":
             ax.tick_params(axis="x", labelrotation=90)
         return ax
 
@@ -113,7 +115,7 @@ def curves(fit: RegressionFit, by: By, at: Mapping[str, Any], level: float) -> F
         notes.append("Ages that were not observed add nothing to the cumulative curve.")
     facts = {"age": table.timeline.name, **facts, **_method(fit, level)}
     about = Description(f"Fitted claims per unit: {fit.formula}", facts, notes)
-    return FittedCurves(pd.concat(frames, ignore_index=True), names, about)
+    return FittedCurves(pd.concat(frames, ignore_index=True), about, names)
 
 
 def calendar_effect(fit: RegressionFit, at: Mapping[str, Any], level: float) -> CalendarEffect:
@@ -147,7 +149,7 @@ def calendar_effect(fit: RegressionFit, at: Mapping[str, Any], level: float) -> 
     facts = {"reference": line.labels([reference])[0], **facts, **_method(fit, level)}
     notes = [f"Some values are unknown. {reason}"] if reason else []
     about = Description(f"Calendar effect: {fit.formula}", facts, notes)
-    return CalendarEffect(pd.concat(frames, ignore_index=True), names, about)
+    return CalendarEffect(pd.concat(frames, ignore_index=True), about, names)
 
 
 def _method(fit: RegressionFit, level: float) -> dict[str, str]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from warrantyglm.display import Description, Result, axes, line_style, plain
+from warrantyglm.display import Description, Table, axes, line_style, plain
 from warrantyglm.errors import OptionError, check_option
 from warrantyglm.sales_delay import checks
 from warrantyglm.sales_delay.storage import Shelf, claims_per_unit, delay_rule
@@ -21,21 +21,11 @@ _LABELS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Lines(Result):
+class Lines(Table):
     """Columns that are each a function of the first."""
 
-    _frame: pd.DataFrame
-    _about: Description
     _xlabel: str
     _ylabel: str
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each value of the first column."""
-        return self._frame.copy()
-
-    def describe(self) -> Description:
-        """What varies and what is held fixed."""
-        return self._about
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a line for each column."""

@@ -1,4 +1,4 @@
-"""What every fitter has in common, and the plain table that some of their methods return."""
+"""What every fitter has in common."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -83,22 +83,6 @@ class Fitter(Result, Generic[State]):
 
     def _shown(self) -> pd.DataFrame:
         return pd.DataFrame() if self._state is None else self.to_frame()
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Table(Result):
-    """A table with its heading."""
-
-    _frame: pd.DataFrame
-    _about: Description
-
-    def to_frame(self) -> pd.DataFrame:
-        """The table."""
-        return self._frame.copy()
-
-    def describe(self) -> Description:
-        """Its heading."""
-        return self._about
 
 
 def by_time(values: FloatArray, times: FloatArray, name: str) -> pd.Series:

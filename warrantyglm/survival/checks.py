@@ -8,12 +8,12 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from warrantyglm.display import Description
+from warrantyglm.display import Description, Table
 from warrantyglm.errors import OptionError
 from warrantyglm.numerics.arrays import FloatArray, divide
 from warrantyglm.numerics.families import get_family
 from warrantyglm.numerics.formula import plain_columns
-from warrantyglm.survival.base import Table, generator
+from warrantyglm.survival.base import generator
 from warrantyglm.survival.estimate import Estimate
 from warrantyglm.survival.likelihood import events, seen, take, window
 from warrantyglm.survival.models import Mixture

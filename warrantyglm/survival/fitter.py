@@ -8,10 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from warrantyglm.display import Table
 from warrantyglm.errors import ModelWarning, OptionError, check_option, warn
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.survival import checks, limits, plots
-from warrantyglm.survival.base import Fitter, Table, by_time, check_count, generator, shares
+from warrantyglm.survival.base import Fitter, by_time, check_count, generator, shares
 from warrantyglm.survival.draws import parameter_draws
 from warrantyglm.survival.estimate import Estimate
 from warrantyglm.survival.limits import Method

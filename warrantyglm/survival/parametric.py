@@ -9,11 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from warrantyglm.display import Description
+from warrantyglm.display import Description, Table
 from warrantyglm.errors import OptionError
 from warrantyglm.numerics.families import FamilyName, get_family
 from warrantyglm.survival import plots
-from warrantyglm.survival.base import Table
 from warrantyglm.survival.checks import RegularFamily
 from warrantyglm.survival.estimate import Estimate
 from warrantyglm.survival.fitter import LifetimeFitter

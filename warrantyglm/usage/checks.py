@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from warrantyglm.display import COLOURS, Description, axes, format_number
+from warrantyglm.display import COLOURS, Description, Table, axes, format_number
 from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
 from warrantyglm.numerics.inference import log_limits
-from warrantyglm.survival.base import Table
 from warrantyglm.tables.variance import VARIANCE_NAMES
 from warrantyglm.usage.curves import grid, running_sum
 from warrantyglm.usage.estimate import Estimate

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from warrantyglm.display import COLOURS, Description, axes, format_number
+from warrantyglm.display import COLOURS, Description, Table, axes, format_number
 from warrantyglm.errors import ModelWarning, warn
 from warrantyglm.numerics.arrays import FloatArray, divide
 from warrantyglm.numerics.inference import log_limits
 from warrantyglm.numerics.quadrature import condense
-from warrantyglm.survival.base import Table
 from warrantyglm.usage.estimate import Estimate
 from warrantyglm.usage.extrapolation import BEYOND_THE_DATA, tail_cautions
 from warrantyglm.usage.sample import Sample

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.data.warranty import Warranty
-from warrantyglm.display import COLOURS, Description, axes, format_number
+from warrantyglm.display import COLOURS, Description, Table, axes, format_number
 from warrantyglm.errors import ModelWarning, warn
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.inference import log_limits
-from warrantyglm.survival.base import Table
 from warrantyglm.usage.estimate import Estimate
 from warrantyglm.usage.extrapolation import (
     BEYOND_THE_DATA,

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from warrantyglm.display import COLOURS, Description, axes, format_number
+from warrantyglm.display import COLOURS, Description, Table, axes, format_number
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.inference import critical_value
-from warrantyglm.survival.base import Table
 from warrantyglm.usage.estimate import Estimate
 from warrantyglm.usage.parameters import parameters
 from warrantyglm.usage.verdict import judge
