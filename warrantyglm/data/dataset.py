@@ -285,8 +285,6 @@ class WarrantyData(Result):
         frame, engine, stored = self._claims.frame, claims.engine, self._stored(by)
         needed = wanted | {"sale", "time", *("entry", "end") * by_id}
         names = [c for c in frame.columns if _SHORT.get(c, c) in needed and c != "cost"]
-        ones = "claims" in names and "claims" not in claims.headings  # not worth fetching
-        names = [name for name in names if name != "claims" or not ones]
         books = claims.books({name: name for name in names})
         where: nw.Expr | None = chosen & nw.col("leads")
         if by_id:
@@ -303,7 +301,7 @@ class WarrantyData(Result):
         fetch = partial(engine.fetch, columns=names + stored, where=where)
         rows = self._finish(with_labels(engine, frame, books, fetch), by)
         rows["time"] = self._times(rows["time"])
-        if ones:
+        if "claims" in wanted and "claims" not in claims.headings:
             rows["claims"] = np.ones(len(rows["time"]))
         for name in {"report", "claims"} & rows.keys():
             rows[name] = rows[name].astype(float, copy=False)

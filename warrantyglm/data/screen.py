@@ -90,9 +90,7 @@ def screen_claims(
     if "report_date" in has:
         sums["with_report_date"] = ("report_date", "count")
     tally = _tally(claims, frame, ["reason", "leads"], "claims", sums)
-    return Screened(
-        claims, frame if "claims" in has else engine.assign(frame, {"claims": 1}), tally
-    )
+    return Screened(claims, frame, tally)
 
 
 def claim_covariate(column: str) -> str:

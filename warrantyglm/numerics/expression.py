@@ -24,6 +24,9 @@ _PYTHON: dict[str, Any] = {
 }
 
 
+QUOTED = r""""[^"]*"|'[^']*'"""  # a string within a formula
+
+
 def spelt(heading: str) -> str:
     """A column as a formula names it: bare if it can be, and otherwise as a quoted string."""
     bare = heading.isascii() and heading.isidentifier() and not keyword.iskeyword(heading)

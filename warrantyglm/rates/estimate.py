@@ -117,7 +117,7 @@ def _samples(
         if not np.size(as_of):
             raise OptionError('as_of lists earlier days, such as as_of=["2024-03-31"].')
         earlier = [table.at(day) for day in (as_of if np.ndim(as_of) else [as_of])]
-        views = [((view.data.as_of_text,), view) for view in earlier if view.data]
+        views = [((view.as_of_text,), view) for view in earlier]
     for label, view in views:
         edges = age_edges(bins, view.exposure.n_ages)
         for key, part in view.split(by):

@@ -16,7 +16,7 @@ from warrantyglm.data.axis import PeriodName
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.display import Description, Result, format_number
 from warrantyglm.errors import DataError, OptionError, suggest
-from warrantyglm.numerics.expression import spelt
+from warrantyglm.numerics.expression import QUOTED, spelt
 from warrantyglm.numerics.inference import HypothesisTest
 from warrantyglm.regression.fit import RegressionFit
 from warrantyglm.regression.specify import glm, table_by
@@ -113,7 +113,7 @@ def named_model(name: str | PathLike[str]) -> NamedModel:
 
 def _about(group: str | None, text: str) -> str:
     """A formula with the user's column in place of the word `group`, outside quotation marks."""
-    words = rf""""[^"]*"|'[^']*'|\b{_GROUP}\b"""
+    words = rf"{QUOTED}|\b{_GROUP}\b"
     return re.sub(words, lambda m: spelt(group) if group and m[0] == _GROUP else m[0], text)
 
 

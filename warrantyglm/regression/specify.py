@@ -13,7 +13,7 @@ import pandas as pd
 from warrantyglm.data.axis import PeriodName
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.errors import ModelError, OptionError, check_option, suggest
-from warrantyglm.numerics.expression import detached
+from warrantyglm.numerics.expression import QUOTED, detached
 from warrantyglm.numerics.formula import FUNCTIONS, columns_used, split_formula, term_factors
 from warrantyglm.regression.cautions import cautions
 from warrantyglm.regression.covariance import Covariance
@@ -191,7 +191,7 @@ def _callers_names(formula: str, data: object, caller: FrameType, joined: object
     elif isinstance(data, pd.DataFrame):
         taken |= set(data.columns)
     scope = {**caller.f_globals, **caller.f_locals}
-    unquoted = re.sub(r""""[^"]*"|'[^']*'|\.\w+|\w+ *=(?!=)""", " ", split_formula(formula)[1])
+    unquoted = re.sub(rf"{QUOTED}|\.\w+|\w+ *=(?!=)", " ", split_formula(formula)[1])
     names, called = (set(re.findall(form, unquoted)) for form in (r"\w+", r"(\w+) *\("))
 
     def meant(name: str) -> bool:

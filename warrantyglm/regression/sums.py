@@ -111,9 +111,8 @@ class ProductSums:
         """As `by_profile`, with profiles pooled whose units the formula cannot tell apart."""
         first = slice(None, None, self.observed.table.n_types)
         rows = self.observed.axes["row"].iloc[first]
-        kind = distinct_rows(rows.assign(sale=self.observed.sale, age=self.product.window[first]))[
-            1
-        ]
+        alike = rows.assign(sale=self.observed.sale, age=self.product.window[first])
+        kind = distinct_rows(alike)[1]
         return kind, self._grouped(beta, kind, self._step(beta))
 
     def responses(self, beta: FloatArray) -> Responses:

@@ -144,7 +144,7 @@ def first_claims(
     names = column_names(by)
     for name in set(names) & set(_OWN_COLUMNS):
         raise OptionError(f'"{name}" names a column of the result. Rename that covariate.')
-    if sales is not None and (sale_dates == "claims" or not hasattr(sales, "fleet")):
+    if sales is not None and (sale_dates == "claims" or not isinstance(sales, EstimatedSales)):
         raise OptionError(
             'sales= takes estimate_sales(data), and is no use with sale_dates="claims".'
         )

@@ -75,11 +75,10 @@ def tabulate(
     notes = (*(used.notes if used else ()), *_cautions(data, cohorts, own, sales))
     doubts = (*_claim_cautions(data, events, used), *_silence(data, events, exposure))
     notes += tuple(warn(doubt, DataWarning) for doubt in doubts)
-    table = ClaimTable(
-        cohorts, exposure, events, tuple(names), types, used, data.warranty, data, notes, rebuild
-    )
+    origin = (used, data.warranty, data, notes, rebuild, data.as_of_text)
+    table = ClaimTable(cohorts, exposure, events, tuple(names), types, *origin)
     _check_claims_are_exposed(table)
-    return replace(table, as_of_text=data.as_of_text)
+    return table
 
 
 def _fleet(
