@@ -15,6 +15,14 @@ settings.load_profile("quick")
 OUTSIDE_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Keep file contents out of test ids.
+
+    Parallel workers must collect equal ids, and gzip, zip and xlsx bytes hold the time of writing.
+    """
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of outside data with published answers, which the project may not ship."""

@@ -49,7 +49,7 @@ SAVED = {
     "trailing delimiter below the headings": HEAD + (FIRST + SECOND).replace("\n", ",\n"),
     "headings": " vin ,REPAIR_DATE,Cost (USD),failure-mode\n" + FIRST + SECOND,
     "broken heading": CLAIMS.replace("Repair Date", '"Repair\nDate"'),
-    "gzip": gzip.compress(CLAIMS.encode()),
+    "gzip": gzip.compress(CLAIMS.encode(), mtime=0),
     "bzip2": bz2.compress(CLAIMS.encode()),
     "xz": lzma.compress(CLAIMS.encode()),
     "zip": zipped(claims=CLAIMS),
