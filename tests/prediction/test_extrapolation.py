@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -192,7 +194,33 @@ def test_cover_shortens_a_warranty_but_cannot_lengthen_it(table):
         wg.forecast(rates, cover=36)
 
 
-def test_long_periods_are_pointed_out(table):
-    for period, expected in (("month", False), ("year", True)):
-        forecast = wg.forecast(wg.claim_rates(table.retabulate(period=period, by=[])))
-        assert (f"constant within each {period}" in repr(forecast)) == expected
+def young_fleet(rate):
+    cover = wg.Warranty(months=36)
+    return wg.simulate_fleet(6_000, production_days=250, warranty=cover, rate=rate).load(
+        "2023-09-15"
+    )
+
+
+@pytest.mark.parametrize(("period", "bins"), [("year", None), ("month", 12)])
+@pytest.mark.parametrize(
+    ("rate", "side"),
+    [(lambda day: 3 / np.sqrt(day + 1), "high"), (lambda day: day / 300, "low")],
+    ids=["early failures", "wear"],
+)
+def test_the_error_of_long_periods_is_measured(period, bins, rate, side):
+    data = young_fleet(rate)
+    with pytest.warns(wg.ModelWarning, match=f"% too {side}. Use") as caught:
+        coarse = wg.forecast(
+            wg.claim_rates(wg.tabulate(data, period), bins=bins, variance="poisson")
+        )
+    (said,) = re.findall(r"about (\d+)% too", " ".join(str(each.message) for each in caught))
+    fine = wg.forecast(wg.claim_rates(wg.tabulate(data, "month", clock="elapsed")))
+    corrected = coarse.total["expected"] / (1 + int(said) / (100 if side == "high" else -100))
+    assert corrected == pytest.approx(fine.total["expected"], abs=fine.total["se"])
+    assert not fine.total["lower"] < coarse.total["expected"] < fine.total["upper"]
+    assert not any("taken as constant" in note for note in fine.notes)
+
+
+def test_long_periods_raise_no_warning_when_the_rate_is_constant():
+    forecast = wg.forecast(wg.claim_rates(wg.tabulate(young_fleet(0.5), "quarter")))
+    assert not any("and it is not" in note for note in forecast.notes)

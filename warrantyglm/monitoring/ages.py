@@ -7,14 +7,9 @@ import numpy as np
 
 from warrantyglm.data.axis import Periods
 from warrantyglm.numerics.arrays import FloatArray, IntArray
-from warrantyglm.tables.exposure import NEVER
+from warrantyglm.tables.ageing import graded_steps
 from warrantyglm.tables.table import ClaimTable
 
-# In periods. Rates move fast just after the sale and just before the end of cover, and the newest
-# cohort has seen only the first days of its first month, so the classes are narrow there.
-_AFTER_SALE = np.array([1, 2, 4, 7, 11, 16, 23, 45, 75]) / 30
-_BEFORE_EXPIRY = np.array([3, 7, 15]) / 30
-_UNEVEN_DAYS = 3  # the most by which a run of calendar months exceeds its mean length
 _BANDS = np.array([0, 1, *(3 * 2 ** np.arange(20))])
 
 
@@ -31,19 +26,7 @@ class Ages:
     @classmethod
     def graded(cls, table: ClaimTable, periods: Periods) -> "Ages":
         """Whole periods in service, cut finer near the sale and the end of cover."""
-        profiles, length = table.exposure.profiles, periods.length
-        oldest = int((np.minimum(profiles.covered, table.timeline.as_of) - profiles.sale).max())
-        whole = np.floor(np.arange(oldest / length + 2) * length + 0.5)
-        cuts = [np.round(_AFTER_SALE * length)]
-        if profiles.covered.max() < NEVER:
-            cover = (profiles.covered - profiles.sale).max() + 1
-            cuts.append(cover - np.round(_BEFORE_EXPIRY * length))
-            if periods.months:
-                # These are months of mean length. A leap day of cover begins no thirteenth.
-                whole = whole[whole < max(cover - _UNEVEN_DAYS, 1)]
-        starts = np.unique(np.concatenate([whole, *cuts]).clip(0)).astype(np.int64)
-        starts = starts[starts <= oldest]
-        return cls(np.searchsorted(whole, starts, side="right") - 1, np.append(starts, oldest + 1))
+        return cls(*graded_steps(table.exposure, periods))
 
     @classmethod
     def own(cls, table: ClaimTable, periods: Periods) -> "Ages":

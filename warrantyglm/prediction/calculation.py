@@ -17,6 +17,7 @@ from warrantyglm.errors import (
     suggest,
 )
 from warrantyglm.numerics.arrays import FloatArray, divide
+from warrantyglm.prediction.coarseness import check_coarseness
 from warrantyglm.prediction.extension import CalendarRule, Extension, extend
 from warrantyglm.prediction.future import Future
 from warrantyglm.prediction.limits import CostScatter, DrawnLaw
@@ -106,13 +107,12 @@ class Calculation:
         table, by = model.table, _groups(model, request.by)
         future = Future.of(model, request.horizon, request.future_sales, request.cover)
         extension = extend(model, future, request.tail, request.tail_from, request.calendar)
-        variation, inherited = Variation.of(model), table.describe().facts
-        facts = {k: inherited[k] for k in ("age", "reporting delay") if k in inherited}
+        variation, facts = Variation.of(model), table.facts("age", "exposure", "reporting delay")
         if request.cover is not None:
             facts["cover"] = f"to the end of age {int(request.cover)}"
         elif table.warranty is not None:
             facts["cover"] = str(table.warranty)
-        notes = [*model.notes, *future.notes, *extension.notes]
+        notes = [*model.notes, *future.notes, *extension.notes, *check_coarseness(model, future)]
         if not model.observed.counts.any():
             notes.append("No claim has been seen, so only the upper limits say anything.")
         if not len(future.exposure):

@@ -16,7 +16,6 @@ from warrantyglm.tables.keys import distinct_rows
 from warrantyglm.tables.table import ClaimTable
 
 RECENT_SHARE = 0.25  # future sales resemble this last part of the units sold
-_LONG_PERIOD = 0.2  # years
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +89,6 @@ class Future:
         cells = Cells(cohort, np.resize(np.arange(model.n_types), len(age)), age, sale + age)
         part = np.where(own >= len(table.cohorts), 2, period > 0)
         notes += _attrition(table.exposure.profiles, line.as_of)
-        notes += _coarse(window)
         notes += _of_triangle(table.exposure, planned)
         return cls(
             window, cells, size, period, sale, part, own, units, pieces, model.n_types, notes
@@ -250,16 +248,6 @@ def _attrition(profiles: Profiles, as_of: int) -> tuple[str, ...]:
     return (
         f"{share:.0%} of the units left service while covered. The forecast keeps all the rest in "
         "service, so it is too high if more leave.",
-    )
-
-
-def _coarse(window: Window) -> tuple[str, ...]:
-    periods = window.line.periods
-    if periods.length == periods.axis.resolution or (window.period_years or 0) < _LONG_PERIOD:
-        return ()
-    return (
-        f"The rate is taken as constant within each {periods.name} of age, so the forecast is too "
-        'high if early failures are common. Compare with period="month".',
     )
 
 

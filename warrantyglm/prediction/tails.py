@@ -19,6 +19,7 @@ Tail = TailName | ClaimRates
 _THIN_SHARE, _THIN_CLAIMS = 0.01, 5  # an age with less exposure and fewer claims says too little
 _BASE_CLAIMS = 30  # a tail is levelled on at least this many claims, if there are so many
 _STEEPEST = 10.0
+FLAT_SHARE = 0.25  # of the ages, on which a flat tail rests
 
 
 class Loading(NamedTuple):
@@ -26,6 +27,13 @@ class Loading(NamedTuple):
 
     basis: Any  # cells × q
     onto: Any = None  # q × parameters; None for the identity
+
+
+def thin(units: FloatArray, exposure: FloatArray, claims: FloatArray) -> BoolArray:
+    """The ages (columns) that too few units have reached to give a rate of their own."""
+    typical = divide(claims.sum(axis=1), exposure.sum(axis=1))[:, None]
+    few = units < _THIN_SHARE * units.max(axis=1, keepdims=True)
+    return few & (exposure * typical < _THIN_CLAIMS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +62,7 @@ class Ages:
         elif trim:
             # Cover may end part of the way into an age, which makes it short but not thin.
             spans = model.table.exposure.spans()
-            units = divide(exposure, np.pad(spans, (0, size))[:size])
-            typical = divide(claims.sum(axis=1), exposure.sum(axis=1))[:, None]
-            few = (units < _THIN_SHARE * units.max(axis=1, keepdims=True)) & (
-                exposure * typical < _THIN_CLAIMS
-            )
-            usable &= ~few
+            usable &= ~thin(divide(exposure, np.pad(spans, (0, size))[:size]), exposure, claims)
         return cls(stratum, exposure, np.where(usable, np.arange(size), -1).max(axis=1), claims)
 
     def base(self, share: float) -> FloatArray:
@@ -113,7 +116,7 @@ def fit_tail(
     Every tail is a shape times a level. A series' level makes the shape match its fitted rates,
     weighted by exposure, over the base ages; for a flat tail that is claims over exposure.
     """
-    base, stratum = ages.base(0.75 if tail == "power" else 0.25), ages.stratum[series]
+    base, stratum = ages.base(0.75 if tail == "power" else FLAT_SHARE), ages.stratum[series]
     n_series, size = len(ages.stratum), base.shape[1]
     weight = base[ages.stratum] * grid.known.reshape(n_series, size)
     fitted = weight * grid.rate.reshape(n_series, size)

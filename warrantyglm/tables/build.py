@@ -40,6 +40,7 @@ def tabulate(
     *,
     clock: Clock = "calendar",
     sales: EstimatedSales | None = None,
+    exact_age: bool = False,
 ) -> ClaimTable:
     """Count claims and exposure by sale period, age and the `by` columns.
 
@@ -47,10 +48,12 @@ def tabulate(
     width in that unit. `by` names covariates of the units, and `"type"` splits the claims.
     `delay="auto"` estimates the reporting delay if there are report dates. `clock="elapsed"` counts
     age in whole periods from each unit's own sale. `sales` stands in for missing sale dates.
+    `exact_age` weights each day of exposure by the claim rate at that day's age.
     """
     if not isinstance(data, WarrantyData):
         raise OptionError(f"tabulate takes the result of wg.load, not a {type(data).__name__}.")
     check_option("clock", clock, Clock)
+    check_option("exact_age", exact_age, Literal[False, True])
     if sales is not None and not isinstance(sales, EstimatedSales):
         raise OptionError(
             "sales= takes the result of wg.sales_delay.estimate_sales or uncertain_sales, not a "
@@ -78,7 +81,7 @@ def tabulate(
     origin = (used, data.warranty, data, notes, rebuild, data.as_of_text)
     table = ClaimTable(cohorts, exposure, events, tuple(names), types, *origin)
     _check_claims_are_exposed(table)
-    return table
+    return table.by_exact_age if exact_age else table
 
 
 def _fleet(

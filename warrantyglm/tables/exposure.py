@@ -50,6 +50,14 @@ class Bands(NamedTuple):
     by_calendar: FloatArray
 
 
+class Ageing(NamedTuple):
+    """A further weight for each tick: the rate in its step of age, times its age's `scale`."""
+
+    offsets: IntArray  # the edges of the steps, in ticks since the sale
+    rates: FloatArray
+    scale: FloatArray
+
+
 @dataclass(frozen=True, eq=False)
 class Exposure:
     """Unit-periods under cover by cohort and age, with each tick weighted.
@@ -64,6 +72,7 @@ class Exposure:
     weights: FloatArray
     weight_errors: FloatArray  # when F is estimated, a row per independent one-SD error
     given: FloatArray | None = None  # a ready triangle's exposure per unit, in place of weights
+    ageing: Ageing | None = None
 
     @property
     def n_cohorts(self) -> int:
@@ -73,21 +82,23 @@ class Exposure:
     @cached_property
     def matrix(self) -> FloatArray:
         """Exposure by cohort (rows) and age. Zero marks a cell that is not observed."""
-        total = np.zeros((self.n_cohorts, self.n_ages))
-        for rows, each in self.blocks():
-            cohort, scaled = self.profiles.cohort[rows], each * self.profiles.units[rows, None]
-            starts = np.flatnonzero(np.diff(cohort, prepend=-1))
-            pooled = scaled if len(starts) == len(cohort) else np.add.reduceat(scaled, starts)
-            total[cohort[0] : cohort[-1] + 1] += pooled
+        total = self._by_cohort(self.blocks(), self.n_ages)
         total.flags.writeable = False
         return total
 
     def blocks(self) -> Iterator[tuple[slice, FloatArray]]:
         """Runs of profiles, each with the exposure of one of its units by age."""
-        size = max(_BLOCK // self.n_ages, 1)
-        for start in range(0, len(self.profiles), size):
-            rows = slice(start, start + size)
+        for rows in self._runs(self.n_ages):
             yield rows, self._per_unit(rows) if self.given is None else self.given[rows]
+
+    def by_step(self, offsets: IntArray) -> FloatArray:
+        """Unit-ticks by cohort (rows), between edges that lie so many ticks after each sale."""
+        steps = (
+            (rows, self._within(rows, self.profiles.sale[rows, None] + offsets))
+            for rows in self._runs(len(offsets))
+        )
+        each = ((rows, np.diff(self._running[edges], axis=1)) for rows, edges in steps)
+        return self._by_cohort(each, len(offsets) - 1)
 
     def by_age(self) -> FloatArray:
         """R(a): the exposure of all cohorts."""
@@ -138,18 +149,47 @@ class Exposure:
         whole = Exposure(line, fleet, self.n_ages, np.ones(ticks), self.weight_errors[:0])
         return whole.by_age() / units.sum()
 
+    @property
+    def _running(self) -> FloatArray:
+        return np.concatenate([[0], np.cumsum(self.weights)])
+
+    def _runs(self, width: int) -> Iterator[slice]:
+        size = max(_BLOCK // width, 1)
+        return (slice(start, start + size) for start in range(0, len(self.profiles), size))
+
+    def _by_cohort(self, blocks: Iterator[tuple[slice, FloatArray]], width: int) -> FloatArray:
+        total = np.zeros((self.n_cohorts, width))
+        for rows, each in blocks:
+            cohort, scaled = self.profiles.cohort[rows], each * self.profiles.units[rows, None]
+            starts = np.flatnonzero(np.diff(cohort, prepend=-1))
+            pooled = scaled if len(starts) == len(cohort) else np.add.reduceat(scaled, starts)
+            total[cohort[0] : cohort[-1] + 1] += pooled
+        return total
+
+    def _within(self, rows: slice, ticks: IntArray) -> IntArray:
+        """Each profile's row of ticks, held within its window and counted from the first sale."""
+        p, zero = self.profiles, self.timeline.first_sale
+        edges, stop = ticks - zero, np.minimum(p.end[rows], p.covered[rows]) + 1 - zero
+        np.maximum(edges, (p.entry[rows] - zero)[:, None], out=edges)
+        return np.minimum(edges, np.minimum(stop, len(self.weights))[:, None], out=edges)
+
     def _per_unit(self, rows: slice) -> FloatArray:
-        p, line = self.profiles, self.timeline
-        sale, which = np.unique(p.sale[rows], return_inverse=True)
-        edges = line.birthdays(sale, self.n_ages)[which] - line.first_sale
-        stop = np.minimum(p.end[rows], p.covered[rows]) + 1 - line.first_sale
-        np.maximum(edges, (p.entry[rows] - line.first_sale)[:, None], out=edges)
-        np.minimum(edges, np.minimum(stop, len(self.weights))[:, None], out=edges)
+        line = self.timeline
+        sale, which = np.unique(self.profiles.sale[rows], return_inverse=True)
+        edges = self._within(rows, line.birthdays(sale, self.n_ages)[which])
         if line.periods.length == 1:
             inside = edges[:, 1:] > edges[:, :-1]
             return np.append(self.weights, 0)[edges[:, :-1]] * inside
-        running = np.concatenate([[0], np.cumsum(self.weights)])
-        return np.diff(running[edges], axis=1) / line.periods.length
+        if self.ageing is None:
+            return np.diff(self._running[edges], axis=1) / line.periods.length
+        offsets, rates, scale = self.ageing
+        sold, running = self.profiles.sale[rows, None], self._running
+        at_steps = running[self._within(rows, sold + offsets)]
+        before = np.cumsum(np.pad(np.diff(at_steps, axis=1) * rates, ((0, 0), (1, 0))), axis=1)
+        step = np.searchsorted(offsets[1:-1], edges + line.first_sale - sold, side="right")
+        into = running[edges] - np.take_along_axis(at_steps, step, axis=1)
+        weighted = np.take_along_axis(before, step, axis=1) + rates[step] * into
+        return np.diff(weighted, axis=1) * scale / line.periods.length
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "matrix"}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from warrantyglm.data.warranty import Warranty
 from warrantyglm.display import Description, Result
 from warrantyglm.errors import OptionError, suggest
 from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by, whole_if_possible
+from warrantyglm.tables.ageing import weighted_by_age
 from warrantyglm.tables.delay import ReportingDelay
 from warrantyglm.tables.exposure import Exposure
 from warrantyglm.tables.keys import distinct_rows
@@ -140,6 +141,19 @@ class ClaimTable(Result):
         cohort, kind, age = np.unravel_index(keys, shape)
         return Cells(cohort, kind, age, sum_by(which, events.claims, len(keys)), cost)
 
+    @cached_property
+    def by_exact_age(self) -> "ClaimTable":
+        """The table with exposure that allows for the rate's changing within a period of age.
+
+        It is this very table if no change is evident, or if the dates are no finer than a period.
+        """
+        seen, events = self.exposure, self.events
+        if events.tick is None or self.timeline.periods.length == 1 or seen.ageing is not None:
+            return self
+        weighted = weighted_by_age(seen, events.profile, events.tick, events.claims)
+        rebuild = self._rebuild and partial(self._rebuild, exact_age=True)
+        return self if weighted is None else replace(self, exposure=weighted, _rebuild=rebuild)
+
     def to_frame(self) -> pd.DataFrame:
         """The long table: every observed cell, those with no claims included."""
         matrix, cells, shape = self.exposure.matrix, self.cells, self._shape
@@ -193,7 +207,7 @@ class ClaimTable(Result):
         whole = np.ones(len(seen.weights))
         whole[-1] = self.timeline.last_share
         missing = whole - seen.weights if self.delay is not None else 0 * whole
-        return replace(seen, weights=missing, weight_errors=-seen.weight_errors, given=None)
+        return Exposure(self.timeline, seen.profiles, seen.n_ages, missing, -seen.weight_errors)
 
     def ahead(self, first: int, last: int, n_ages: int) -> Exposure:
         """Exposure under cover after `as_of`, from tick `first` to `last`, at ages below `n_ages`.
@@ -242,6 +256,7 @@ class ClaimTable(Result):
         facts = {
             "age": self.timeline.name,
             **({"as of": self.as_of_text} if self.as_of_text else {}),
+            **({"exposure": "weighted by exact age"} if self.exposure.ageing else {}),
             "reporting delay": delay,
             "sale periods": " to ".join(
                 self.timeline.labels(self.cohorts["sale"].agg(["min", "max"]))
@@ -250,6 +265,11 @@ class ClaimTable(Result):
             "claims": f"{self.events.claims.sum():,.0f}",
         }
         return Description("Claim table", facts, self.notes)
+
+    def facts(self, *names: str) -> dict[str, str]:
+        """Those of the named facts that apply, for the results made from this table."""
+        known = self.describe().facts
+        return {name: known[name] for name in names if name in known}
 
     def plot(self, ax: Any = None) -> Any:
         """Draw claims per thousand unit-periods by sale period and age."""

@@ -1,0 +1,86 @@
+"""How the claim rate changes within a period of age.
+
+Eq. 2.19 of Kalbfleisch & Lawless (1993) takes it as constant. But the newest units have seen only
+the first days of their period of age, and on the calendar clock those sold late in a period are
+always younger than those sold early. Where the rate is steep, that passes for a difference
+between cohorts.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from warrantyglm.data.axis import Periods
+from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
+from warrantyglm.tables.exposure import NEVER, Ageing, Exposure
+
+# In periods. Rates move fast just after the sale and just before the end of cover.
+_AFTER_SALE = np.array([1, 2, 4, 7, 11, 16, 23, 45, 75]) / 30
+_BEFORE_EXPIRY = np.array([3, 7, 15]) / 30
+_UNEVEN_DAYS = 3  # the most by which a run of calendar months exceeds its mean length
+_EVIDENT = 0.01  # the p-value below which the rate is taken to change with age
+_PRIOR_CLAIMS = 10  # hold the level of a small cohort near the fleet's
+_ROUNDS = 10
+
+
+def graded_steps(seen: Exposure, periods: Periods) -> tuple[IntArray, IntArray]:
+    """Whole periods in service, cut finer near the sale and the end of cover.
+
+    Returns the period in which each step lies, and the steps' edges in ticks since the sale.
+    """
+    profiles, length = seen.profiles, periods.length
+    oldest = int((np.minimum(profiles.covered, seen.timeline.as_of) - profiles.sale).max())
+    whole = np.floor(np.arange(oldest / length + 2) * length + 0.5)
+    cuts = [np.round(_AFTER_SALE * length)]
+    if profiles.covered.max() < NEVER:
+        cover = (profiles.covered - profiles.sale).max() + 1
+        cuts.append(cover - np.round(_BEFORE_EXPIRY * length))
+        if periods.months:
+            # These are months of mean length. A leap day of cover begins no thirteenth.
+            whole = whole[whole < max(cover - _UNEVEN_DAYS, 1)]
+    starts = np.unique(np.concatenate([whole, *cuts]).clip(0)).astype(np.int64)
+    starts = starts[starts <= oldest]
+    return np.searchsorted(whole, starts, side="right") - 1, np.append(starts, oldest + 1)
+
+
+def weighted_by_age(
+    seen: Exposure, profile: IntArray, tick: IntArray, claims: FloatArray
+) -> Exposure | None:
+    """The exposure with each tick weighted by the rate at its exact age; None if that is flat.
+
+    Each age keeps its total, so only the shares of the cohorts change.
+    """
+    offsets = graded_steps(seen, _short_periods(seen.timeline.periods))[1]
+    exposure, cohort = seen.by_step(offsets), seen.profiles.cohort[profile]
+    step = np.searchsorted(offsets, tick - seen.profiles.sale[profile], side="right") - 1
+    rates = _shape(
+        exposure,
+        *(sum_by(i, claims, n) for i, n in zip((cohort, step), exposure.shape, strict=True)),
+    )
+    if rates is None:
+        return None
+    ageing = Ageing(offsets, rates, np.ones(seen.n_ages))
+    scale = divide(seen.by_age(), replace(seen, ageing=ageing).by_age())
+    return replace(seen, ageing=ageing._replace(scale=scale))
+
+
+def _short_periods(periods: Periods) -> Periods:
+    """Months, unless the table's own periods are shorter or of unknown length."""
+    axis = periods.axis
+    month = axis.length("month") * axis.resolution if axis.unit else periods.length / 3
+    return periods if periods.length < 1.01 * month else Periods(axis, "step", max(month, 1))
+
+
+def _shape(exposure: FloatArray, by_cohort: FloatArray, by_step: FloatArray) -> FloatArray | None:
+    """Each step's rate, given a level for each cohort, shrunk towards 1 as by James and Stein."""
+    level = np.ones(len(exposure))
+    for _ in range(_ROUNDS):
+        at_risk = level @ exposure
+        level = (by_cohort + _PRIOR_CLAIMS) / (exposure @ divide(by_step, at_risk) + _PRIOR_CLAIMS)
+    flat = at_risk * divide(by_step.sum(), at_risk.sum())
+    ratio, df = divide(by_step, flat, 1), np.count_nonzero(flat) - 1
+    deviance = 2 * special.xlogy(by_step, ratio).sum()
+    if df < 1 or special.chdtrc(df, deviance) >= _EVIDENT:
+        return None
+    return 1 + (1 - df / deviance) * (ratio - 1)
