@@ -1,9 +1,9 @@
 """The size of the regression's tests and the coverage of its intervals, on simulated fleets.
 
-    python benchmarks/coverage_regression.py [REPEATS [PART ...]]     # parts: periods others search
+    python benchmarks/coverage_regression.py [REPEATS [PART ...]]     # see PARTS
 
 No fleet has any effect of production period, plant or calendar time, so every test should reject
-5% of the time. Each fleet is tabulated once, and only its claims are drawn again.
+5% of the time. Each fleet is tabulated once, and only its claims are drawn again, by the day.
 """
 
 import sys
@@ -17,34 +17,59 @@ from warrantyglm.errors import quietly
 from warrantyglm.tables.table import Events
 
 PERIODS = "claims ~ C(age) + C(production_period)"
+PARTS = ("periods", "others", "search", "ages")
+
+
+def early(day):
+    """Three times as many claims at first as at the end."""
+    return 1 + 2 * np.exp(-day / 60)
+
+
+def steep(day):
+    """A Weibull process of shape 0.5, which has 5% of a year's claims on the day of sale."""
+    return np.sqrt(day + 1) - np.sqrt(day)
 
 
 class Fleet:
     """Built through 2023 with a year's cover, and seen in the middle of June 2024."""
 
+    as_of, rate = "2024-06-14", staticmethod(early)
+
     def __init__(self, units, period, *, claims, frailty, months=2, storage=90, by=(), ids=True):
         fleet = wg.simulate_fleet(
             units, sales_delay=np.ones(storage), covariates={"plant": ["A", "B"]}
         )
-        data = fleet.load("2024-06-14").with_production_period(months=months)
+        data = fleet.load(self.as_of).with_production_period(months=months)
         table = wg.tabulate(data, period, by=list(by) or "production_period")
         self.table, self.frailty, self.ids = replace(table, data=None), frailty, ids
-        seen = table.exposure
-        rate = 1 + 2 * np.exp(-6 * np.arange(seen.n_ages) / seen.n_ages)
-        self.rate = rate * claims / (seen.by_age() @ rate)
-        self.means = np.concatenate([each for _, each in seen.blocks()]) * self.rate
-        self.running = np.append(0, np.cumsum(self.means))
-        self.profile = np.repeat(np.arange(len(self.means)), seen.profiles.units.astype(int))
+        profiles = table.exposure.profiles
+        self.profile = np.repeat(np.arange(len(profiles)), profiles.units.astype(int))
+        self.sale = profiles.sale[self.profile]
+        days = np.minimum(profiles.covered[self.profile], table.timeline.as_of) + 1 - self.sale
+        running = np.append(0, np.cumsum(self.rate(np.arange(366))))
+        self.running = running * claims / running[days].sum()
+        self.means = self.running[days]
 
     def draw(self, rng):
-        size, n_ages = len(self.profile), self.means.shape[1]
+        size = len(self.profile)
         proneness = rng.gamma(1 / self.frailty, self.frailty, size) if self.frailty else 1
-        low, high = (self.running[(self.profile + step) * n_ages] for step in (0, 1))
-        unit = np.repeat(np.arange(size), rng.poisson(proneness * (high - low)))
-        cell = np.searchsorted(self.running, rng.uniform(low[unit], high[unit])) - 1
-        profile, age = np.divmod(cell, n_ages)
-        events = Events(profile, 0 * age, age, np.ones(len(age)), None, unit if self.ids else None)
+        unit = np.repeat(np.arange(size), rng.poisson(proneness * self.means))
+        day = np.searchsorted(self.running, rng.uniform(0, self.means[unit])) - 1
+        sale, ids = self.sale[unit], unit if self.ids else None
+        age = self.table.timeline.age(sale, sale + day)
+        events = Events(self.profile[unit], 0 * age, age, np.ones(len(age)), None, ids, sale + day)
         return replace(self.table, events=events)
+
+    def cumulative(self, age):
+        """The true claims per unit to the end of an age."""
+        days = self.table.timeline.birthdays(self.sale, age + 1)[:, -1] - self.sale
+        return self.running[days].mean()
+
+
+class YoungFleet(Fleet):
+    """Still being sold, and with a steep early rate."""
+
+    as_of, rate = "2023-12-10", staticmethod(steep)
 
 
 def as_counts(table):
@@ -75,9 +100,7 @@ def periods(table, _):
 
 def others(table, fleet):
     fit = wg.glm("claims ~ C(age) + plant + calendar", table).fit()
-    middle = len(fleet.rate) // 2
-    truth = np.cumsum(fleet.rate * table.exposure.spans())[middle]
-    curve = fit.curves(at={"calendar": len(fleet.rate) // 2}).to_frame().iloc[middle]
+    truth, curve = fleet.cumulative(6), fit.curves(at={"calendar": 6}).to_frame().iloc[6]
     return {
         "plant": fit.test("plant").pvalue < 0.05,
         "plant by score": fit.test("plant", "score").pvalue < 0.05,
@@ -99,6 +122,19 @@ def search(table, _):
         "any period": (frame["adjusted_pvalue"] < 0.05).any(),
         "change": found.change.pvalue < 0.05,
         "ratio covered": frame["lower"].iloc[3] < 1 < frame["upper"].iloc[3],
+    }
+
+
+def exact_age(table, _):
+    name = table.by[0]
+    fit = wg.glm(f"claims ~ C(age) + C({name})", table).fit()
+    found = wg.compare_periods(table, name)
+    return {
+        "glm rejects": fit.test(name).pvalue < 0.05,
+        "glm warns": any("exact_age" in note for note in fit.notes),
+        "by exact age": found.overall.pvalue < 0.05,
+        "any period": (found.to_frame()["adjusted_pvalue"] < 0.05).any(),
+        "change": found.change.pvalue < 0.05,
     }
 
 
@@ -134,9 +170,10 @@ def main(repeats, parts):
     if "periods" in parts:
         fleet = Fleet(8000, "month", claims=3000, frailty=2, ids=False)
         share("monthly totals only", fleet, lambda t, f: periods(as_counts(t), f), repeats)
+    for period in ("month", "quarter", "year") if "ages" in parts else ():
+        fleet = YoungFleet(30_000, period, claims=10_000, frailty=1, months=1, storage=1)
+        share(f"steep early rate, 12 periods, by {period}", fleet, exact_age, repeats // 2)
 
 
 if __name__ == "__main__":
-    main(
-        int(sys.argv[1]) if sys.argv[1:] else 2000, sys.argv[2:] or ["periods", "others", "search"]
-    )
+    main(int(sys.argv[1]) if sys.argv[1:] else 2000, sys.argv[2:] or PARTS)

@@ -25,6 +25,7 @@ _VARIANCES = ("poisson", "quasi", "mixed", "robust", "cohort")
 _OTHER_FLAGS = ("as_of", "period", "variance", "dispersion", "horizon", "tail", "cover", "level")
 _NAMED = "|".join((*FILE_OPTIONS, *TABLE_OPTIONS, *CHART_OPTIONS, *_OTHER_FLAGS))
 _TRANSLATIONS: list[tuple[str, Any]] = [
+    (r"\bTabulate with exact_age=True", "Add --exact-age"),
     (r'\b(sales|claims)_columns=\{"(\w+)": None\}', r"--\1-column \2="),
     (r'\b(sales|claims)_columns=\{"(\w+)": ([^{}]+)\}', r"--\1-column \2=\3"),
     (r"\b(sales|claims)_columns\b=?", r"--\1-column"),
@@ -194,6 +195,9 @@ def _estimation(parser: argparse.ArgumentParser) -> None:
     _by(parser, "a covariate, production_period or type; may be repeated")
     parser.add_argument("--variance", choices=_VARIANCES)
     parser.add_argument("--dispersion", choices=("pearson", "ratio", "unit", "fletcher"))
+    parser.add_argument(
+        "--exact-age", action="store_true", help="allow for the rate's changing within a period"
+    )
     parser.add_argument("--level", type=float, default=0.95, help="of limits (default: 0.95)")
 
 

@@ -75,6 +75,7 @@ def table_of(data: WarrantyData, options: Namespace) -> ClaimTable:
         None if options.delay == "none" else "auto",
         clock=getattr(options, "clock", "calendar"),
         sales=estimate_sales(data) if options.undated == "unknown" else None,
+        exact_age=getattr(options, "exact_age", False),
     )
 
 

@@ -181,8 +181,7 @@ class ClaimRates(Result):
             name += " dispersion" * (self.variance == "quasi")
             sizes = dict.fromkeys(map(format_number, (extras[0], extras[-1])))
             variance += f", {name} {' to '.join(sizes)}"
-        inherited = table.describe().facts
-        facts = {k: inherited[k] for k in ("age", "as of", "reporting delay") if k in inherited}
+        facts = table.facts("age", "as of", "exposure", "reporting delay")
         facts |= {"variance": variance, "level": f"{100 * self.level:g}%"}
         return Description(f"{self.measure.capitalize()} per unit", facts, self.notes)
 

@@ -83,7 +83,7 @@ def compare_periods(
     others = column_names(adjust)
     if not isinstance(by, str) or by in others:
         raise OptionError("by= names one column, which adjust= must leave out.")
-    table = table_by(data, [by, *others], period)
+    table = table_by(data, [by, *others], period).by_exact_age
     if by not in table.cohorts or table.cohorts[by].nunique() < 2:
         raise ModelError(f'The units have fewer than two values of "{by}" to compare.')
     baseline = " + ".join(["claims ~ C(age)", *map(spelt, others)])
@@ -180,7 +180,7 @@ def _in_order(table: ClaimTable, by: str, others: list[str]) -> tuple[ClaimTable
         try:
             with quietly():
                 fine = table.retabulate(by=["production_date", *others], delay=table.delay)
-            return fine, fine.cohorts["production_date"]
+            return fine.by_exact_age, fine.cohorts["production_date"]
         except DataError:
             pass  # too many cells; the periods themselves are searched, as the result says
     order = table.cohorts[by]
@@ -205,7 +205,8 @@ def _describe(
     level: float,
 ) -> Description:
     by, marked = frame.columns[0], frame[frame["adjusted_pvalue"] < 1 - level]
-    facts = {"age": fit.table.timeline.name, "adjusted for": ", ".join(["age", *others])}
+    age = "age" if fit.table.exposure.ageing is None else "exact age"
+    facts = {"age": fit.table.timeline.name, "adjusted for": ", ".join([age, *others])}
     facts["all equal"] = f"p = {format_number(overall.pvalue)} ({overall.method})"
     for word, rows in (("worse", marked["ratio"] > 1), ("better", marked["ratio"] < 1)):
         if rows.any() or word == "worse":

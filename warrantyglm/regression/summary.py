@@ -47,10 +47,10 @@ class Summary(str):
 
 def describe_fit(fit: RegressionFit) -> Description:
     """The heading of a fit."""
-    observed, facts = fit.solution.model.observed, {}
+    observed, facts = fit.solution.model.observed, dict[str, str]()
     if isinstance(observed, TableCells):
         line, used = observed.table.timeline, fit.projection.variables
-        facts["age"] = line.name
+        facts |= observed.table.facts("age", "exposure")
         if "calendar" in used or "sale" in used:
             facts["period 0"] = line.labels([0])[0]
     else:

@@ -235,8 +235,7 @@ def _inputs(study: Study, command: str) -> Iterator[Exhibit]:
         settings |= {**data.audit.describe().facts, "as of": data.as_of_text}
         settings |= {"warranty": data.warranty, **data.read_with}
     if (table := study.source) is not None:
-        facts = table.describe().facts
-        settings |= {name: facts[name] for name in ("age", "reporting delay")}
+        settings |= table.facts("age", "exposure", "reporting delay")
         settings["by"] = ", ".join(table.by) or "nothing"
     for label, fit in study.models.items():
         settings[f"formula ({label})"] = f"{fit.formula}, {fit.variance} variance"
