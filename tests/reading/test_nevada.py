@@ -50,6 +50,31 @@ LAYOUTS = {
     'Nov,"1,000",5,3,0,8,ok\nDec,1.2E+03,,7,2,9,\nJan,900,,,4,4,\nTotal,3100,5,10,6,21,\n',
     "returned total at the side": "Month,Qty sold,Qty returned,Dec,Jan,Feb\nNov,1000,8,5,3,0\n"
     "Dec,1200,9,,7,2\nJan,900,4,,,4\n",
+    "newest first, dated": "Month,Sold,Feb-24,Jan-24,Dec-23\nJan-24,900,4,,\nDec-23,1200,2,7,\n"
+    "Nov-23,1000,0,3,5\n",
+    "newest first, numbered": "Period,Sold,4,3,2\n1,1000,0,3,5\n2,1200,2,7,\n3,900,4,,\n",
+    "greatest age first": "Period,Sold,3,2,1\n3,900,,,4\n2,1200,,2,7\n1,1000,0,3,5\n",
+    "newest first, with lots": "Lot,Month,Sold,Total,Feb,Jan,Dec\nc,Jan,900,4,4,,\n"
+    "b,Dec,1200,9,2,7,\na,Nov,1000,8,0,3,5\n",
+    "newest first, by plant": "Plant,Month,Sold,1,2,3\nA,Jan,900,4,,\n,Dec,200,3,0,\n"
+    "B,Dec,1000,4,2,\n,Nov,1000,5,3,0\n",
+    "a total beside unnamed units": "Month,Production,Total returns,Dec,Jan,Feb\n"
+    "Nov,1000,8,5,3,0\nDec,1200,9,,7,2\nJan,900,4,,,4\n",
+    "worked-out columns and rows": "Month,Units sold,Cumulative units,Units surviving,Rate,Dec,Jan,"
+    "Feb,Cumulative\nNov,1000,1000,992,0.8%,5,3,0,8\nDec,1200,2200,1191,0.8%,,7,2,9\n"
+    "Jan,900,3100,896,0.4%,,,4,4\nCumulative total,,,,,5,15,21,\n",
+    "built and sold": "Month,Units sold,Units built,Dec,Jan,Feb\nNov,1000,1,5,3,0\n"
+    "Dec,1200,2,,7,2\nJan,900,3,,,4\n",
+    "months to come": "Month,Sold,Dec,Jan,Feb,Mar\nNov,1000,5,3,0,\nDec,1200,,7,2,\nJan,900,,,4,\n"
+    "Feb,,,,,\n",
+    "years apart from months": ",,,2023,2024,\nYear,Month,Sold,Dec,Jan,Feb\n2023,11,1000,5,3,0\n"
+    ",12,1200,,7,2\n2024,1,900,,,4\n",
+    "dated columns before a named sale": "Month,Sold,Oct-23,Nov-23,Dec-23,Jan-24,Feb-24\n"
+    "Nov,1000,,,5,3,0\nDec,1200,,,,7,2\nJan,900,,,,,4\n",
+    "firsts and lasts": "Month,Sold,31/12/2023,31/01/2024,29/02/2024\n01/11/2023,1000,5,3,0\n"
+    "01/12/2023,1200,,7,2\n01/01/2024,900,,,4\n",
+    "all plants": "Plant,Month,Sold,Dec,Jan,Feb\nA,Nov,1000,5,3,0\nAll,Nov,1000,5,3,0\n"
+    "A,Dec,1200,,7,2\nA,Jan,900,,,4\n",
     "continental": CHART.replace(",", ";").replace("1200", "1.200").replace("Dec", "Dez"),
 }
 
@@ -125,6 +150,37 @@ def test_only_the_last_month_can_be_part_observed():
         read(DATED, as_of="2024-01-14")
 
 
+def test_years_above_the_months_date_the_returns():
+    data = read(",,2024,,\nMonth,Sold,Jan,Feb,Mar\nNov-22,1000,5,3,1\n")
+    assert data.claims()["age"].tolist() == [14, 15, 16]
+
+
+def test_versions_that_follow_one_another_are_one_run_of_months():
+    months = pd.period_range("2023-01", periods=16, freq="M").strftime("%b")
+    rows = [f"{'AB'[i // 8]},{month},100,1" for i, month in enumerate(months)]
+    data = read("\n".join(["Version,Month,Sold,age 1", *rows]), year=2023)
+    assert data.as_of_text == "2024-05-31"
+
+
+def test_zeros_in_months_to_come_are_noticed():
+    text = "Month,Sold,Dec,Jan,Feb,Mar\nNov,1000,5,3,0,0\nDec,1200,,7,0,0\n"
+    with pytest.warns(wg.DataWarning, match='"Nov" under "Feb" and every later cell'):
+        read(text)
+    assert [len(cells(read(text, as_of=month))) for month in ("Jan", "Mar")] == [3, 7]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Month,Bestand,Absatz,Dec\nNov,70,1000,5\n", '"Absatz" is taken as the units sold'),
+        ("Month,Sold,age 1\nCounts\n2023-11,90,5\nCosts\n2023-11,90,500\n", "added together"),
+    ],
+)
+def test_guess_about_a_chart_is_aloud(text, message):
+    with pytest.warns(wg.DataWarning, match=message):
+        read(text)
+
+
 def test_rates_are_not_taken_for_counts_silently():
     with pytest.warns(wg.DataWarning, match="not as rates"):
         read(CHART.replace("5,3", "0.05,0.03"))
@@ -144,6 +200,9 @@ def test_rates_are_not_taken_for_counts_silently():
         (CHART, {"layout": "age"}, "is not an age"),
         ("p,Sold,1,2\n1,10,1,2\n2,10,1,3\n", {}, 'layout="calendar" or layout="age"'),
         (LAYOUTS["by age"].replace(",\n", ",0\n").replace(",,", ",0,"), {}, "as_of="),
+        (CHART + "Cost\n" + CHART, {}, "it holds several"),
+        (CHART.replace("Sold", "Sold (000)"), {}, "not the number of units sold"),
+        (CHART.replace("Sold", "Cumulative sales"), {}, "not the number of units sold"),
         # The first row's counts, 5, 6 and 4, must not be taken for ages.
         ("m,n,1,2,3\n2024-01,about 90,5,6,4\n2024-02,80,7,3,\n2024-03,70,2,,\n", {}, "about 90"),
     ],

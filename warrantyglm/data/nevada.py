@@ -14,7 +14,7 @@ from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.inputs import Inputs
 from warrantyglm.data.load import from_inputs
 from warrantyglm.data.reading.cells import BadValue
-from warrantyglm.data.reading.chart import find_chart, holds_chart, is_chart
+from warrantyglm.data.reading.chart import RUNNING_UNITS, find_chart, holds_chart, is_chart
 from warrantyglm.data.reading.chart_periods import read_label
 from warrantyglm.data.reading.dates import parse_as_of
 from warrantyglm.data.reading.opening import open_input
@@ -86,6 +86,7 @@ def read_nevada(
         if cumulative is None:
             cells, cumulative = cells.guess_cumulative()
         cells = cells.with_blanks(blanks, cumulative).incremental(cumulative)
+        cells = cells.check_end() if as_of is None else cells
     except BadValue as error:
         raise DataError(f"{opened.name}: {error}") from None
     notes = [warn(f"{opened.name}: {caution}", DataWarning) for caution in cells.cautions]
@@ -148,7 +149,7 @@ def nevada_chart(
     units = cells.groupby(keys, observed=True, dropna=False)["units"].first().reindex(wide.index)
     side = units.convert_dtypes().reset_index()
     if cumulative:  # so that neither a person nor `read_nevada` takes them for increments
-        side = side.rename(columns={"units": "units (returns are cumulative)"})
+        side = side.rename(columns={"units": RUNNING_UNITS})
     name = labels or (lambda indices: [str(index) for index in indices])
     side["sale"] = name(side["sale"].to_numpy())
     if layout == "age":

@@ -3,12 +3,13 @@
 import re
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from itertools import accumulate, compress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.reading.cells import MISSING
+from warrantyglm.data.reading.cells import MISSING, plain
 from warrantyglm.data.reading.chart_periods import Label, read_label
 from warrantyglm.data.reading.headings import Fit, fits, key
 from warrantyglm.data.reading.opening import Opened
@@ -18,9 +19,17 @@ from warrantyglm.data.reading.workbook import Workbook
 from warrantyglm.errors import DataError, WarrantyError, WarrantyWarning
 
 _MOST_ROWS = 20_000  # a longer input is not searched for a chart unless it is said to be one
-_SUMMARY = re.compile(rf"{TOTAL}|.*%.*|.*\b(?:rate|average|mean)\b.*")
+_SUMMARY = re.compile(rf"{TOTAL}|(?!\d).*%.*|.*\b(?:rate|average|mean)\b.*")
 _NUMBER = re.compile(r"-?\d[\d.,'\s]*(?:[eE]\+?\d+)?")
-_QUANTITY = re.compile("quantit|qty|units|shipments|volume")
+_QUANTITY = re.compile("quantit|qty|units|ship|volume")
+_SEVERAL = " (it holds several, one below another)"
+_YEAR = re.compile(r"(?:19|2[01])\d\d")
+RUNNING_UNITS = "units (returns are cumulative)"  # the heading of the units in a chart written out
+# Columns beside the units that were worked out from them, or from the returns.
+_WORKED_OUT = re.compile(
+    r"%|\b(?:[ck]um|ytd|surviv|remain|rate\b)|^(?:grand )?(?:total|sum|summe|gesamt)$"
+    r"|^(?!.*(?:sold|sale|ship|period|month)).*(?:return|claim|fail)"
+)
 
 
 @dataclass(frozen=True)
@@ -32,8 +41,9 @@ class Chart:
     units: np.ndarray
     cells: np.ndarray
     covariates: pd.DataFrame
-    captions: str  # all the text above the data, in lower case
-    totals: int  # rows of totals that were passed over
+    captions: str  # the text that may describe the returns, in lower case
+    skipped: dict[str, int]  # rows that were passed over, by reason
+    cautions: tuple[str, ...]
 
 
 def find_chart(rows: list[list[Any]], name: str) -> Chart:
@@ -47,10 +57,10 @@ def find_chart(rows: list[list[Any]], name: str) -> Chart:
     near_miss = ""
     for cells, words in ((grid, text), (grid.T, text.T)):
         for top in range(min(len(cells) - 1, HEAD)):
-            found = _chart_under(cells, words, top)
-            if isinstance(found, Chart):
-                return found
-            near_miss = near_miss or found
+            found = _parts_under(words, top)
+            if isinstance(found, _Parts):
+                return _chart(cells, words, found)
+            near_miss = found if found == _SEVERAL else near_miss or found
     raise DataError(
         f"{name} is not laid out as a Nevada chart{near_miss}. A chart has a column of sale "
         "periods, a column of units sold, and then a column for each month or age of return, each "
@@ -90,7 +100,20 @@ def _has_ids(rows: list[list[Any]]) -> bool:
     return any(fits(cell, "sales").get("unit_id", 0) > Fit.VAGUE for cell in cells)
 
 
-def _chart_under(cells: np.ndarray, text: np.ndarray, top: int) -> Chart | str:
+class _Parts(NamedTuple):
+    """Where the parts of a chart lie in a grid."""
+
+    top: int  # the row of return periods
+    returns: slice  # their columns
+    data: list[int]  # rows
+    totals: list[int]
+    headings: list[str]  # of the columns before the returns
+    ranks: dict[int, int]  # how surely each of those holds the units
+    quantity: int
+    side: int  # the column of sale periods
+
+
+def _parts_under(text: np.ndarray, top: int) -> _Parts | str:
     """The chart whose return periods are in row `top`, or else what nearly made it one."""
     labels = [read_label(word) for word in text[top]]
     stop = len(labels)
@@ -105,48 +128,107 @@ def _chart_under(cells: np.ndarray, text: np.ndarray, top: int) -> Chart | str:
         return f' ("{text[top, start - 1]}" is not a month or an age)'
     if not 2 <= start < stop:
         return ""
-    below = range(top + 1, len(text))
-    totals = [i for i in below if any(_SUMMARY.fullmatch(word) for word in text[i, :start])]
-    # A line of words alone is a caption, such as "Shipping quantities:" or a footnote.
-    data = [i for i in below if i not in totals and not _is_caption(text[i])]
-    if not data:
-        return ""
+    data, totals = _rows_below(text, top, start)
     headings = [next((word for word in text[top::-1, j] if word), "") for j in range(start)]
-    quantity = _quantity_column(text[data, :start], headings)
-    if quantity is None:
+    if not data or not (ranks := _rank_quantities(text[data, :start], headings)):
         return ""
-    others = [j for j in range(start) if j != quantity]
+    quantity = max(ranks, key=lambda j: (ranks[j], j))
+    if ranks[quantity] < 0 or re.search(r"\b000s?\b|thousand", headings[quantity].lower()):
+        return f' ("{headings[quantity]}" is not the number of units sold)'
+    others = [j for j in range(start) if j != quantity and ranks.get(j, 0) >= 0]
     sales = {j: [read_label(word) for word in text[data, j]] for j in others}
     # Of several columns that read as periods, one of months or dates beats one of numbers.
-    side = max(others, key=lambda j: _likeness(sales[j], headings[j]))
-    if read_label(text[top, side]):
+    side = max(others, key=lambda j: _likeness(sales[j], headings[j]), default=None)
+    if side is None or read_label(text[top, side]):
         return ""  # a row of data, whose numbers only look like ages
     if not all(sales[side]):
         odd = text[data[sales[side].index(None)], side]
-        return f' ("{odd}" is not a sale period)' if any(sales[side]) else ""
-    periods = [label for label in sales[side] if label]
-    others.remove(side)
-    for j in [j for j in others if key(headings[j]) == "year" and periods[0].form == "name"]:
-        years = pd.Series(text[data, j]).where(lambda years: years != "").ffill()
-        dated = [read_label(f"{p.text} {year}") for p, year in zip(periods, years, strict=True)]
-        periods = [new or old for new, old in zip(dated, periods, strict=True)]
-        others.remove(j)
-    return Chart(
-        periods,
-        [label for label in labels[start:stop] if label],
-        cells[data, quantity],
-        cells[data, start:stop],
-        pd.DataFrame(
-            {headings[j]: cells[data, j] for j in others if headings[j]}, range(len(data))
-        ),
-        " ".join([*text[: top + 1].ravel(), *text[:, :start].ravel()]).lower(),
-        len(totals),
+        problem = f'"{odd}" is not a sale period' if odd else "a row has no sale period"
+        return f" ({problem})" if any(sales[side]) else ""
+    for row in text[:top]:
+        numbers = [bool(_NUMBER.fullmatch(word)) for word in row]
+        if read_label(row[side]) and numbers[quantity] and any(numbers[start:stop]):
+            return _SEVERAL
+    return _Parts(top, slice(start, stop), data, totals, headings, ranks, quantity, side)
+
+
+def _chart(cells: np.ndarray, text: np.ndarray, parts: _Parts) -> Chart:
+    top, across, rows, totals, headings, ranks, quantity, side = parts
+    sales, returns = (
+        [label for word in edge if (label := read_label(word))]
+        for edge in (text[rows, side], text[top, across])
     )
+    returns = (top and _in_years(returns, text[top - 1, across], "")) or returns
+    given = [j for j in range(across.start) if ranks.get(j, 0) >= 0]
+    others = [j for j in given if j not in (quantity, side) and headings[j]]
+    for j in [j for j in others if key(headings[j]) in ("year", "jahr")]:
+        if dated := _in_years(sales, text[rows, j], key(headings[side])):
+            sales = dated
+            others.remove(j)
+    # A pivot table names each group on its first row only.
+    fill = _filled_down if len(set(sales)) < len(sales) else list
+    covariates = {headings[j]: fill(cells[rows, j]) for j in others}
+    cautions = [
+        f'"{headings[quantity]}" is taken as the units sold, and not "{headings[j]}". Head the '
+        'right column "Units sold".'
+        for j in others
+        if ranks.get(j) == ranks[quantity]
+    ]
+    repeats = pd.MultiIndex.from_arrays(
+        [[p.text for p in sales], *covariates.values()]
+    ).duplicated()
+    if sales[0].form != "name" and repeats.any():
+        cautions.append(
+            f'"{sales[repeats.argmax()].text}" has several rows, which are added together. If they '
+            "are different products, name each in a column; if one holds totals or costs, drop it."
+        )
+    filled = (text[rows, quantity] != "") | (text[rows, across] != "").any(axis=1)
+    skipped = {"total row": len(totals), "empty row": int((~filled).sum())}
+    captions = [*text[: top + 1, across].ravel(), *np.delete(text[:, given], totals, 0).ravel()]
+    return Chart(
+        list(compress(sales, filled)),
+        returns,
+        cells[rows, quantity][filled],
+        cells[rows, across][filled],
+        pd.DataFrame(covariates, range(len(rows)), dtype=object)[filled].reset_index(drop=True),
+        " ".join(captions).lower(),
+        {reason: count for reason, count in skipped.items() if count},
+        tuple(cautions),
+    )
+
+
+def _rows_below(text: np.ndarray, top: int, start: int) -> tuple[list[int], list[int]]:
+    """The rows of data, and those of totals."""
+    # A line of words alone is a caption, such as "Shipping quantities:" or a footnote.
+    below = [i for i in range(top + 1, len(text)) if not _is_caption(text[i])]
+    overall = np.isin(np.char.lower(text[below, :start].astype(str)), ["all", "overall"])
+    totals = [
+        i
+        for i, sums in zip(below, overall & ~overall.all(axis=0), strict=True)
+        if sums.any() or any(_SUMMARY.fullmatch(word) for word in text[i, :start])
+    ]
+    return [i for i in below if i not in totals], totals
+
+
+def _filled_down(cells: Any) -> list[Any]:
+    return list(accumulate(cells, lambda above, cell: cell if tidy(cell) else above))
+
+
+def _in_years(periods: list[Label], years: np.ndarray, heading: str) -> list[Label] | None:
+    """Months with the years that stand beside them, each written once or on every month."""
+    if not all(map(_YEAR.fullmatch, written := _filled_down(years))):
+        return None
+    numbered = heading in ("month", "monat") and all(1 <= p.value <= 12 for p in periods)
+    if not all(p.form == "name" or (numbered and p.form == "number") for p in periods):
+        return None
+    return [Label(f"{y}-{p.value:02}", "date") for p, y in zip(periods, written, strict=True)]
 
 
 def _is_aside(column: np.ndarray, top: int) -> bool:
     """Whether a column at the far side holds totals or remarks."""
-    if not column[top] or any(_SUMMARY.fullmatch(word) for word in column[: top + 1]):
+    if not column[top] or _WORKED_OUT.search(plain(column[top])):
+        return True
+    if any(_SUMMARY.fullmatch(word) for word in column[: top + 1]):
         return True
     return not any(_NUMBER.fullmatch(word) for word in column[top + 1 :])
 
@@ -156,22 +238,27 @@ def _is_caption(row: np.ndarray) -> bool:
     return len(words) <= 1 and not any(read_label(word) or word[0].isdigit() for word in words)
 
 
-def _quantity_column(text: np.ndarray, headings: list[str]) -> int | None:
-    """The column of numbers that is headed as a quantity, or else the last before the returns."""
-    # Half will do, so that the parser gets to name a cell that is mistyped.
-    numeric = [
-        j
-        for j, column in enumerate(text.T)
-        if 2 * sum(bool(_NUMBER.fullmatch(word)) for word in column) >= max(sum(column != ""), 1)
-    ]
-    named = [
-        j
-        for j in numeric
-        if "units" in fits(headings[j], "sales") or _QUANTITY.search(key(headings[j]))
-    ]
-    named = [j for j in named if not re.search("return|claim|fail", key(headings[j]))] or named
-    last = text.shape[1] - 1
-    return named[-1] if named else last if last in numeric else None
+def _rank_quantities(text: np.ndarray, headings: list[str]) -> dict[int, int]:
+    """How surely each column of numbers holds the units sold: -1 if it is worked out from others.
+
+    An unknown heading will do only just before the returns.
+    """
+    ranks: dict[int, int] = {}
+    for j in reversed(range(len(headings))):
+        column, heading = text[:, j], plain(headings[j].replace(RUNNING_UNITS, "units"))
+        # Half will do, so that the parser gets to name a cell that is mistyped.
+        numbers = sum(bool(_NUMBER.fullmatch(word.rstrip("%"))) for word in column)
+        if 2 * numbers < max(sum(column != ""), 1) or "sale_date" in fits(heading, "sales"):
+            continue
+        if j and _WORKED_OUT.search(heading):
+            ranks[j] = -1
+        elif "units" in fits(heading, "sales") or _QUANTITY.search(key(heading)):
+            ranks[j] = (
+                1 + ("units" in fits(heading, "sales")) + bool(re.search("sold|sales", heading))
+            )
+        elif j and all(ranks.get(later, 1) <= 0 for later in range(j + 1, len(headings))):
+            ranks[j] = 0
+    return ranks
 
 
 def _likeness(labels: list[Label | None], heading: str) -> tuple[int, int, bool]:

@@ -88,8 +88,9 @@ def line_up(
     is_date = np.array([label.form == "date" for label in both])
     days = _days([label for label in both if label.form == "date"], options)
     months = month_of(days)
-    into = days - first_day(months)
-    if not (len(set(into)) <= 1 or (month_of(days + 1) > months).all()):
+    at_edge = (days == first_day(months)) | (month_of(days + 1) > months)
+    edges = np.split(days, [is_date[:n].sum()]) if at_edge.all() else [days]
+    if not all(map(_are_months, edges)):
         if not is_date.all():
             raise BadValue("The dates are not whole months, so month names cannot go with them.")
         weekly = not (np.diff(days) % 7).any() and unit != "day"
@@ -99,10 +100,7 @@ def line_up(
         first = 12 * ((year or STAND_IN_YEAR) - 1970)
         if calendar and calendar[0].form == "date" and year is None:
             first = values[n:].min() - 11
-        for group in np.unique(groups):
-            rows = np.flatnonzero(groups == group)
-            values[rows] = _following(values[rows], first)
-            first = values[rows].min()
+        values[:n] = _named_sales(values[:n], groups, first)
     if calendar and calendar[0].form == "name":
         values[n:] = _following(values[n:], values[:n].min())
     step = np.gcd.reduce(np.diff(values))
@@ -138,10 +136,41 @@ def _days(labels: list[Label], options: ReadOptions) -> IntArray:
     return days.astype(np.int64)
 
 
+def _are_months(days: IntArray) -> bool:
+    """Whether dates stand for months, by having one day of the month or all the last."""
+    months = month_of(days)
+    return len(set(days - first_day(months))) <= 1 or bool((month_of(days + 1) > months).all())
+
+
+def _named_sales(names: IntArray, groups: IntArray, earliest: int) -> IntArray:
+    """Months since 1970, from `earliest` on. Each group of rows overlaps the others all it can."""
+    steps, starts = set(np.diff(names) % 12), np.unique(groups, return_index=True)[1]
+    unbroken = steps in ({1}, {11}) or (len(starts) == len(names) and 0 not in steps)
+    if unbroken and len(set(names[starts])) > 1:  # lots or versions that follow one another
+        return _following(names, earliest)
+    months, placed = names.copy(), np.zeros(len(names), bool)
+    for group in np.argsort(-np.bincount(groups), kind="stable"):
+        rows = groups == group
+        run = _following(names[rows], 0)
+        if placed.any():
+            options = [
+                run + 12 * years for years in range(-1 - len(names) // 2, 2 + len(names) // 2)
+            ]
+            spans = np.array([np.ptp(np.append(months[placed], each)) for each in options])
+            if (spans == spans.min()).sum() > 1:
+                raise BadValue(
+                    f"Without years, period {rows.argmax() + 1} could fall in more than one year. "
+                    "Write the months as in 2024-03."
+                )
+            run = options[spans.argmin()]
+        months[rows], placed = run, placed | rows
+    return months - (months.min() - earliest) // 12 * 12
+
+
 def _following(names: IntArray, earliest: int) -> IntArray:
     """Months since 1970 for months of the year: each the next of its name, from `earliest` on."""
     steps = (np.diff(names) - 1) % 12 + 1
-    if len(steps) and (steps == 11).all():  # newest first
+    if len(steps) and ((steps > 6) & (steps < 12)).all():  # newest first
         return _following(names[::-1], earliest)[::-1]
     if (jumps := steps > 6).any():
         raise BadValue(

@@ -22,6 +22,7 @@ from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray
 Layout = Literal["calendar", "age"]
 Blanks = Literal["zero", "unobserved"]
 _RISING_BY_CHANCE = 9  # steps along the rows; more, with never a fall, suggests running totals
+_MISSED_BY_CHANCE = 10  # returns that the last empty periods would have had at the level before
 _FRACTIONS = "some returns are fractions. They are read as numbers of claims, not as rates."
 
 
@@ -57,14 +58,16 @@ class Triangle:
             raise BadValue(f'"{odd[0].text}" is not an age, which layout="age" needs.')
         named: Any = named_period(first.text) if first.form == "number" else None
         groups = pd.factorize(pd.Series(list(map(str, chart.covariates.to_numpy().tolist()))))[0]
-        line = line_up(
-            chart.sales, [] if by_age else chart.returns, groups, unit or named, year, options
-        )
+        calendar = [] if by_age else chart.returns
+        line = line_up(chart.sales, calendar, groups, unit or named, year, options)
         if by_age and named not in (None, line.unit):
             raise BadValue(f"The sale periods are {line.unit}s, but the ages are {named}s.")
         across = np.array([label.value for label in chart.returns]) if by_age else line.calendar
-        if not by_age and first.form == "name":
-            across = _from_before_first_sale(across, line.sales.min(), numbers[:, 1:])
+        if line.dated and not by_age and _starts_early(across, line.sales.min(), numbers[:, 1:]):
+            if first.form == "name":
+                across = across - 12
+            elif chart.sales[0].form == "name" and year is None:
+                line = line._replace(sales=line.sales + 12)
         order = np.argsort(across, kind="stable")
         chart = replace(chart, returns=[chart.returns[j] for j in order])
         for j in np.flatnonzero(np.diff(across[order]) != 1):
@@ -75,7 +78,7 @@ class Triangle:
             )
         time = across[order] + line.sales[:, None] * by_age
         claims = numbers[:, 1:][:, order]
-        cautions = (_FRACTIONS,) if (claims % 1 > 0).any() else ()
+        cautions = (*chart.cautions, *[_FRACTIONS] * bool((claims % 1 > 0).any()))
         return cls(chart, line, layout, numbers[:, 0], claims, time, 0, cautions)._from_sale()
 
     @property
@@ -172,6 +175,19 @@ class Triangle:
             )
         return replace(self, claims=claims)
 
+    def check_end(self) -> "Triangle":
+        """A caution if returns stop dead, as they do where formulas fill the future with zeros."""
+        latest = self.time[self.claims > 0].max(initial=self.time.min())
+        level = np.nansum(self.claims[self.time == latest])
+        if level * (self.last - latest) < _MISSED_BY_CHANCE:
+            return self
+        caution = (
+            f"{self._cell(self.seen & (self.time > latest))} and every later cell add no returns, "
+            "and count as observed. If those periods are still to come, rates are too low. Give "
+            "the last period observed with as_of=."
+        )
+        return replace(self, cautions=(*self.cautions, caution))
+
     def sources(self, name: str, options: ReadOptions) -> tuple[Source, Source]:
         """Sales, observed from `entry_date` to `end_date`, and a claims row for each cell."""
         seen, sold = self.seen, self.line.sales
@@ -200,7 +216,7 @@ class Triangle:
             {"sale period": labels, "units": self.units},
             {"sale period": labels[rows], "return period": returns, "claims": claims["claims"]},
         )
-        skipped = {"total row": self.chart.totals} if self.chart.totals else {}
+        skipped = self.chart.skipped
         return (
             replace(self._source(name, sales, covariates, as_written[0]), skipped=skipped),
             self._source(name, claims, covariates.take(rows), as_written[1]),
@@ -244,11 +260,10 @@ _HEADINGS = {
 }
 
 
-def _from_before_first_sale(months: IntArray, first_sale: int, claims: FloatArray) -> IntArray:
+def _starts_early(months: IntArray, first_sale: int, claims: FloatArray) -> bool:
     """Columns from January on, empty until a first sale in March, start in that same year."""
     early = months - 12 < first_sale
-    padded = months.min() > first_sale + 1 and not early.all() and not (claims[:, early] > 0).any()
-    return months - 12 if padded else months
+    return months.min() > first_sale + 1 and not early.all() and not (claims[:, early] > 0).any()
 
 
 def _name_cell(chart: Chart, row: int, column: int) -> str:
@@ -283,7 +298,7 @@ def _guess_layout(chart: Chart, claims: FloatArray) -> Layout:
         or re.search("age|later|service|after|mis", word)
     ):
         return "age"
-    seen = ~np.isnan(claims)
+    seen = ~np.isnan(claims[:, np.argsort([label.value for label in chart.returns])])
     seen = seen[np.ix_(seen.any(axis=1), seen.any(axis=0))]
     late, short = not seen[:, :1].all(), not seen[:, -1:].all()
     if late != short:
