@@ -35,12 +35,17 @@ def from_histories(
             raise DataError(f'The histories have no column "{name}".{suggest(name, frame.columns)}')
     if len(odd := frame.loc[~frame[event].isin([0, 1, True, False]), event]):
         raise DataError(
-            f'The histories, column "{event}": {odd.iloc[0]!r} is neither true nor false. Make the '
-            f'column true for claims, as in frame["{event}"] == "replacement".'
+            f'The histories, column "{event}": {odd.tolist()[0]!r} is neither true nor false. Make '
+            f'the column true for claims, as in frame["{event}"] == "replacement".'
         )
-    ages = pd.to_numeric(frame[age], errors="coerce")
+    if frame[age].dtype.kind in "mM":
+        raise DataError(
+            f'The histories, column "{age}" holds dates or durations. Give ages as plain numbers, '
+            "as .dt.days does, or use wg.load for dates."
+        )
+    ages = pd.to_numeric(frame[age], errors="coerce").astype(float)
     if (odd := frame.loc[~(ages >= 0) | (ages == float("inf")), age]).size or frame.empty:
-        found = repr(odd.iloc[0]) if odd.size else "an empty table"
+        found = repr(odd.tolist()[0]) if odd.size else "an empty table"
         raise DataError(f'The histories, column "{age}": {found} is not an age of zero or more.')
     claimed = frame[event].astype(bool).to_numpy()
     closing = frame.loc[~claimed, unit]
@@ -53,6 +58,11 @@ def from_histories(
                 f'The histories: unit {odd.iloc[0]} has {fault} with "{event}" false. Each unit '
                 "needs exactly one, at its last observed age."
             )
+    if (late := (ages > ages[~claimed].max()).to_numpy()).any():
+        raise DataError(
+            f"The histories: unit {frame[unit].iloc[late.argmax()]} has a claim after its last "
+            f'observed age, which is the row with "{event}" false.'
+        )
     others = (
         frame.loc[~claimed]
         .drop(columns=named)
