@@ -88,6 +88,37 @@ def test_totals_under_an_unknown_heading_warn(save):
         wg.load(sales, save("sale_date,claim_date\n"), as_of=AS_OF)
 
 
+def test_quantity_of_order_lines_under_an_unknown_heading_warns(save):
+    sales = save("sale_date,Billed Qty\n2024-01-15,200\n2024-01-15,300\n", "sales.csv")
+    with pytest.warns(wg.DataWarning, match=r'{"units": "Billed Qty"}'):
+        wg.load(sales, save("sale_date,claim_date\n"), as_of=AS_OF)
+
+
+def test_lines_that_share_a_job_number_warn(load):
+    claims = "Work Order,VIN,Repair Date\n7,A,2024-03-15\n7,A,2024-03-15\n8,B,2024-03-15\n"
+    with pytest.warns(wg.DataWarning, match=r'{"claim_id": "Work Order"}'):
+        assert load(claims).n_claims == 3
+    assert load(claims, claims_columns={"claim_id": None}).n_claims == 3
+    assert load(claims.replace("Work Order", "CLAIM_NBR")).n_claims == 2
+
+
+def test_choice_between_two_dates_of_a_claim_is_aloud(load):
+    claims = "VIN,Failure Date,Claim Date\nA,2024-03-15,2024-04-15\n"
+    with pytest.warns(wg.DataWarning, match=r'and not "Failure Date"'):
+        load(claims)
+    assert load(claims, claims_columns={"claim_date": "Failure Date"}).claims()["age"][0] == 60
+
+
+def test_usage_limit_with_no_usage_warns(load):
+    with pytest.warns(wg.DataWarning, match=r"no claim is checked against the usage limit"):
+        load("VIN,Repair Date,Rdg\nA,2024-03-15,50000\n", warranty=wg.Warranty(months=9, usage=9))
+
+
+def test_amount_in_a_currency_is_not_the_currency():
+    roles = find_roles(["VIN", "Repair Date", "Cost in €", "Amount in local currency"], "claims")
+    assert roles == {"unit_id": "VIN", "claim_date": "Repair Date", "cost": "Cost in €"}
+
+
 def test_revenue_is_not_taken_for_units(save):
     sales = save("date,sales\n2024-01-15,199.99\n", "sales.csv")
     with pytest.raises(wg.DataError, match=r"may be money"):

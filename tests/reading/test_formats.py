@@ -77,6 +77,11 @@ def test_text_file_however_saved(load, excluded, way):
         (HEAD + FIRST + HEAD + SECOND, {"repeated headings": 1}),
         (HEAD + ",yyyy-mm-dd,EUR,\n" + FIRST + SECOND, {"row of units": 1}),
         (CLAIMS + "(2 rows affected)\n", {"note": 1}),
+        (CLAIMS + "Ergebnis,,1107.5,\n", {"total row": 1}),
+        (
+            HEAD + "---,----,----,----\n" + FIRST + SECOND + "-----\n",
+            {"row of units": 1, "note": 1},
+        ),
     ],
 )
 def test_rows_that_are_not_data_are_in_the_audit(load, excluded, text, reasons):
@@ -88,6 +93,27 @@ def test_rows_that_are_not_data_are_in_the_audit(load, excluded, text, reasons):
 def test_total_is_not_a_unit_when_times_are_numbers(save):
     sales = save("unit_id,sale_date\n1,2\n2,3\nTotal,5\n", "sales.csv")
     assert wg.load(sales, save("unit_id,claim_date\n1,7\n"), as_of=20).n_units == 2
+
+
+@pytest.mark.parametrize(
+    ("rows", "units"),
+    [
+        ("A,10 B,20 Total,30", 30),
+        ("A,10 B,20 All,30", 30),
+        ("A,10 Subtotal,10 B,20 Subtotal,20 Total,30", 30),
+        ("Shell,10 Esso,20 Total,7", 37),
+    ],
+)
+def test_dated_subtotals_are_not_sales(save, rows, units):
+    text = "sale_date,customer,qty\n" + "".join(f"2024-01-15,{row}\n" for row in rows.split())
+    data = wg.load(save(text, "sales.csv"), save("sale_date,claim_date\n"), as_of="2024-12-31")
+    assert data.n_units == units
+
+
+def test_file_that_stops_inside_a_row_warns(load):
+    with pytest.warns(wg.DataWarning, match="stops in the middle of row 3"):
+        load(HEAD + FIRST + "B,2024-04-20,8")
+    assert is_clean(load(CLAIMS + "Total,,1107.5"))
 
 
 def test_label_that_begins_with_total_is_data(save):
@@ -158,13 +184,18 @@ def test_frame_is_neither_changed_nor_shared(load):
         ("\n \n", "claims.csv is empty"),
         (SAVED["gzip"][:-12], "damaged or cut short"),
         (zipped(a="1", b="2"), "archive of one file"),
-        (b"\xd0\xcf\x11\xe0" + bytes(50), "xls workbook"),
+        (b"\xd0\xcf\x11\xe0" + bytes(50), "with no password"),
         (b"PAR1\x15junk", "Parquet"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR\x00\x00\x01", "not a text file"),
         ("<html><table>", "HTML"),
         ('[{"VIN": "A"}]', "JSON"),
         (CLAIMS.replace("1027.5", "1,027.5"), "row 2, has 5 cells but there are 4"),
         (CLAIMS.replace("câble", '"câble'), "row 2: a quotation mark"),
+        (
+            CLAIMS + "VIN,Repair Date,Claim Type,Cost\nC,2024-05-05,7,1\n",
+            "row 4: the headings start",
+        ),
+        (HEAD + ",,(thousands),\n" + FIRST, "thousands"),
         (CLAIMS.encode() + b"C,2024-05-05,1,c\xe2ble\n", "line 4, is not UTF-8"),
     ],
 )

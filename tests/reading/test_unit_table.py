@@ -80,12 +80,24 @@ def test_price_of_every_unit_is_not_a_claims_cost(units):
         ("age,failed\n3,1\n4,0\n", "give as_of as a number"),
         ("sold date,age_days,status\n2024-01-15,3,2\n", "neither failed nor running"),
         ("sold date,failure date,failed\n2024-01-15,2024-02-01,0\n", "did not fail, yet"),
+        (
+            "sold date,event date,event type\n2024-01-15,2024-02-01,Suspension\n",
+            "did not fail, yet",
+        ),
         ("month,sold,2024-02,2024-03\n2024-01,100,1,2\n", "wg.read_nevada"),
     ],
 )
 def test_table_that_leaves_something_open(units, text, message):
     with pytest.raises(wg.DataError, match=message):
         units(text)
+
+
+def test_only_some_units_of_a_lot_fail(units):
+    text = "Sale Date,Qty,Return Date,Qty Returned\n2024-01-15,100,2024-03-15,2\n2024-01-16,50,,\n"
+    data = units(text)
+    assert (data.n_units, data.n_claims) == (150, 2)
+    with pytest.warns(wg.DataWarning, match="every unit on a row with a failure counts as failed"):
+        units(text.replace("Qty Returned", "Back"))
 
 
 def test_grouped_lifetimes(units):

@@ -24,6 +24,7 @@ def read_dates(*cells, **options):
         *("13FEB2024:10:00:00", "2024年2月13日", "20240213", 20240213, 20240213.0, "20240213T1010"),
         *("45335", 45335, 45335.99, "45335,5", "2/13/2024 11:59 PM", " 2024-02-13\xa0"),
         *("2024-02-13 23:59:59.999", "2024-02-13T23:30:00-05:00", "2024-02-13T00:30Z"),
+        *("13-FEB-24 10.30.00.000000 PM", "2024-02-13-10.30.00.000000", "13.02.2024 10:30 Uhr"),
         datetime.date(2024, 2, 13),
         pd.Timestamp("2024-02-13 23:00", tz="America/Denver"),
     ],
@@ -83,6 +84,8 @@ def test_another_column_may_settle_the_order(load):
         (["2024-02", "2024-02-13"], {}, "only a month"),
         (["24-03-15", "24-04-02"], {}, "year first or last"),
         (["12-03-15", "13-04-02"], {}, "year first or last"),
+        (["13.03.2024", "04/05/2024"], {}, "no row written that way"),
+        ([f"2024-0{month}-08" for month in range(1, 6)] + ["13/04/2024"], {}, "swapped their days"),
         (["13 Feb"], {}, "has no year"),
         (["2024Q1"], {}, "week or a quarter"),
         (["17"], {}, "give as_of as a number"),
@@ -115,7 +118,9 @@ def test_dates_beside_a_numeric_as_of_are_refused(load):
 
 
 @pytest.mark.filterwarnings("ignore:.*are excluded")
-@pytest.mark.parametrize("never", ["9999-12-31", "31/12/9999", "1900-01-01", "2958465", "0"])
+@pytest.mark.parametrize(
+    "never", ["9999-12-31", "31/12/9999", "1900-01-01", "2958465", "0", "00.01.1900", "1/0/00"]
+)
 def test_placeholder_date_is_an_audit_line(load, excluded, never):
     data = load(f"VIN,Repair Date\nA,2024-03-15\nB,{never}\n")
     assert data.n_claims == 1
@@ -143,6 +148,7 @@ def test_firsts_of_months_are_noticed_and_can_be_months(load):
         (["1 027,5", "1\xa0027,5", "12,-"], "money", [1027.5, 1027.5, 12]),
         (["1'027.5", "1,00,027"], "money", [1027.5, 100027]),
         (["(12.50)", "($12.50)", "-$12.50", "12.50-", "−12.50"], "money", [-12.5] * 5),
+        (["$ -   ", "$ 5"], "money", [0, 5]),
         (["€ 5", "5 EUR", "5"], "money", [5, 5, 5]),
         (["1.5E+03", "１２"], "number", [1500, 12]),
         (["12,000 km", "300km"], "usage", [12000, 300]),
@@ -157,6 +163,8 @@ def test_numbers(cells, quantity, values):
     ("cells", "quantity", "message"),
     [
         (["1.027", "950"], "count", "could be 1027 or 1.027"),
+        (["€1.027", "€950"], "money", "could be 1027 or 1.027"),
+        (["45.000", "12.300"], "usage", "could be 45000 or 45"),
         (["1,5", "1.5"], "money", "decimal comma but"),
         (["$5", "€5"], "money", "one currency"),
         (["5 km", "5 mi"], "usage", "one unit"),
@@ -179,13 +187,38 @@ def test_decimal_mark_in_a_file_of_semicolons(load):
     assert load(claims.format("10,5")).claims()["cost"][0] == 1027
 
 
-@pytest.mark.parametrize("heading", ["Currency", "Claim Currency", "CCY"])
+@pytest.mark.parametrize("heading", ["Currency", "Claim Currency", "CCY", "Doc. Currency", "WAERS"])
 def test_currency_column_stops_a_mixed_sum(load, heading):
     claims = f"VIN,Repair Date,Cost,{heading}\nA,2024-03-15,10,USD\nB,2024-03-15,5,EUR\n"
     with pytest.raises(wg.DataError, match="EUR and USD"):
         load(claims)
     assert load(claims, claims_columns={"currency": None}).claims()["cost"].sum() == 15
     assert load(claims.replace("EUR", "$")).claims()["cost"].sum() == 15
+
+
+@pytest.mark.parametrize(
+    ("heading", "units", "answer"),
+    [("Cost", ("EUR", "JPY"), {"currency": None}), ("Odo", ("km", "mi"), {"usage": "Odo"})],
+)
+def test_mixed_units_under_any_heading_warn(load, heading, units, answer):
+    claims = f"VIN,Repair Date,{heading},UoM\n" + "".join(f"A,2024-03-15,10,{u}\n" for u in units)
+    with pytest.warns(wg.DataWarning, match='says column "UoM"'):
+        load(claims)
+    assert load(claims, claims_columns=answer).n_claims == 2
+
+
+def test_sales_on_firsts_of_months_are_noticed(save):
+    text = "VIN,Sale Date\n" + "".join(f"{month},2024-0{month}-01\n" for month in range(1, 5))
+    files = save(text, "sales.csv"), save("VIN,Repair Date\n1,2024-03-15\n")
+    with pytest.warns(wg.DataWarning, match='"Sale Date": every date is the first'):
+        wg.load(*files, as_of="2024-12-31")
+    for unit, age in (("month", 2), ("day", 74)):
+        assert wg.load(*files, as_of="2024-12-31", time_unit=unit).claims()["age"][0] == age
+
+
+def test_claims_that_all_fall_after_as_of_warn(load):
+    with pytest.warns(wg.DataWarning, match="no claim is kept, and 1 are after as_of"):
+        load("VIN,Repair Date\nA,2026-03-24\n")
 
 
 def test_labels_are_merged_aloud(load):

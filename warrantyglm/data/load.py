@@ -10,7 +10,8 @@ from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.engines import EngineName, link, read_tables
 from warrantyglm.data.inputs import Inputs, age_unit
 from warrantyglm.data.reading import ReadOptions, parse_as_of
-from warrantyglm.data.reading.doubts import unknown_ages
+from warrantyglm.data.reading.dates import month_starts
+from warrantyglm.data.reading.doubts import as_days, unknown_ages
 from warrantyglm.data.reading.tables import match_covariates
 from warrantyglm.data.reading.unit_table import ROW_NUMBER
 from warrantyglm.data.source import Source
@@ -169,6 +170,8 @@ def _date_cautions(data: WarrantyData) -> list[str]:
         sold = data._sales.kept_tally
         if heap := unknown_ages(inputs.sales, sold, data.axis.format(sold["sale_date"].min())):
             cautions.append(heap)
+        if inputs.time_unit is None and month_starts(data._sales.sale_dates) >= 4:
+            cautions.append(as_days(inputs.sales, "sale_date"))
     if data.last_share < 1:
         month = data.axis.format(data.terms.as_of)
         if claims.kinds.get("claim_date") == "month" and data.as_of.day == 1:
@@ -196,6 +199,16 @@ def _claim_cautions(data: WarrantyData) -> list[str]:
         "report_date": "have no report date; they count as reported, but not towards the delay",
     }
     cautions = []
+    if kept.empty and (late := data._claims.rows(Reason.AFTER_AS_OF)):
+        cautions.append(
+            f"{source.name}: no claim is kept, and {late:,} are after as_of={data.as_of_text}. "
+            "Check as_of, and the years of the dates."
+        )
+    if data.inputs.warranty.usage is not None and "usage" not in source.headings:
+        cautions.append(
+            f"{source.name} has no column recognised as usage, so no claim is checked against the "
+            'usage limit. Name it with claims_columns={"usage": HEADING}.'
+        )
     for role, outcome in outcomes.items():
         if role in source.headings and (blank := kept["rows"].sum() - kept[f"with_{role}"].sum()):
             cautions.append(f"{source.where(role)}: {blank:,.0f} claims {outcome}.")

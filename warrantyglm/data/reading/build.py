@@ -20,7 +20,7 @@ from warrantyglm.data.reading.labels import Labels, clean_covariate, clean_label
 from warrantyglm.data.reading.numbers import Quantity, decimal_mark, parse_numbers
 from warrantyglm.data.reading.opening import open_input
 from warrantyglm.data.reading.options import ReadOptions
-from warrantyglm.data.reading.raw import RawTable, distinct_names, drop_non_data
+from warrantyglm.data.reading.raw import RawTable, distinct_names, drop_non_data, drop_subtotals
 from warrantyglm.data.reading.roles import NEEDED, Columns, check_columns, find_roles
 from warrantyglm.data.source import ROLES, TIME_ROLES, Source, TableName, TimeKind
 from warrantyglm.errors import DataError, DataWarning, warn
@@ -87,6 +87,9 @@ class Parser:
     ) -> "Parser":
         """A parser for the rows of `raw` that are data."""
         raw = drop_non_data(raw, anchor, [roles[role] for role in QUANTITIES if role in roles])
+        count = roles.get("units") or roles.get("claims")
+        if count and not {"unit_id", "claim_id"} & roles.keys():
+            raw = drop_subtotals(raw, count, options.decimal)
         raw = replace(raw, headings=distinct_names(raw.headings))
         if "cost" in roles:
             check_currency(raw, roles)
@@ -167,6 +170,7 @@ class Parser:
             partial(_agreed, day_order, dates),
             partial(_agreed, decimal_mark, numbers),
             continental=dotted or self.raw.delimiter == ";",
+            from_1904=self.raw.from_1904,
         )
 
     def _age_quantity(self) -> Quantity:

@@ -39,6 +39,7 @@ class Clues:
     dayfirst: Callable[[], bool | None] = lambda: None
     decimal: Callable[[], Mark | None] = lambda: None
     continental: bool = False  # it has semicolons or dotted dates, so 1,027 may well be 1.027
+    from_1904: bool = False  # a workbook whose serials count from 1904
 
 
 @dataclass(frozen=True)

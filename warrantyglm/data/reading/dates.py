@@ -31,8 +31,12 @@ from warrantyglm.numerics.arrays import FloatArray
 
 _CLOCK = r"(?:[01]?\d|2[0-4]):[0-5]\d(?::\d\d(?:[.,]\d+)?)?(?:[\s\x{202f}]*[AaPp]\.?[Mm]\.?)?"
 _OFFSET = r"\s*(?:Z|(?:UTC|GMT)?\s*[+-]\d\d(?::?\d\d)?|UTC|GMT)"
-_TIME = rf"(?:T|:|,?\s+){_CLOCK}(?:{_OFFSET})?(?:\s+[A-Z]{{1,4}}T)?|T\d{{4,6}}(?:{_OFFSET})?$"
-_ZERO_DATE = r"0+[-/.]0+[-/.]0+"
+_TIME = (
+    rf"(?:T|:|,?\s+){_CLOCK}(?:{_OFFSET})?(?:\s+(?:[A-Z]{{1,4}}T|Uhr))?|T\d{{4,6}}(?:{_OFFSET})?$"
+    r"|[- ]\d\d\.\d\d\.\d\d\.\d{6,9}(?: [AP]M)?$"  # Db2 and Oracle
+)
+# A database's empty date, and a spreadsheet's 0 shown as 0 January 1900.
+_ZERO_DATE = r"0+[-/.]0+[-/.]0+|(?:0?0[-/.](?:0?1|Jan)|0?1[-/.]0?0)[-/.](?:19)?00|1900-01-00"
 
 
 class Times(NamedTuple):
@@ -154,6 +158,9 @@ def _from_cells(column: pd.Series, options: ReadOptions, clues: Clues) -> Times:
         note = "each timestamp keeps the date written; pass timezone= for the dates in one zone."
     cells = _without_times(cells)
     filled = ~(cells.among(MISSING) | cells.match(_ZERO_DATE))
+    if clues.from_1904 and (serials := cells.typed & cells.match(r"\d{5}(?:\.\d+)?")).any():
+        problem = "could count days from 1900 or, like this workbook, 1904. Format it as a date."
+        raise cells.refuse(serials.argmax(), problem)
     dates: dict[int, Written] = {}
     texts = cells.text.filter(filled).to_pylist()
     for index, text in zip(np.flatnonzero(filled).tolist(), texts, strict=True):
@@ -280,20 +287,24 @@ def _choose_order(
     if given is not None and (not given) in shown:
         which = "month" if given else "day"
         raise cells.refuse(shown[not given], f"has the {which} first, but dayfirst={given}.")
-    if given is not None or shown:
-        return bool(given or True in shown), ""
+    if given is not None:
+        return given, ""
+    # 13.03.2024 says nothing of 04/05/2024, which another system wrote.
+    texts = cells.text.take(list(either)).to_pylist()
+    marks = {index: re.sub(r"[\d\s]", "", text) for index, text in zip(either, texts, strict=True)}
+    settled = {marks[index] for index, date in either.items() if max(date[2:4]) > 12}
     for index, date in either.items():
-        if date.month != date.day and min(date[2:4]) >= 1 and max(date[2:4]) <= 12:
-            if (elsewhere := clues.dayfirst()) is not None:
+        if date.month != date.day and min(date[2:4]) >= 1 and marks[index] not in settled:
+            if not shown and (elsewhere := clues.dayfirst()) is not None:
                 which = "day" if elsewhere else "month"
                 return elsewhere, f"read with the {which} first, like the table's other dates."
             raise cells.refuse(
                 index,
                 f"could be {date.month} {MONTH_NAMES[date.day - 1]} or {date.day} "
-                f"{MONTH_NAMES[date.month - 1]}, and no row settles it. "
-                "Pass dayfirst=True or False.",
+                f"{MONTH_NAMES[date.month - 1]}, and no row {'written that way ' * bool(shown)}"
+                "settles it. Pass dayfirst=True or False.",
             )
-    return False, ""
+    return True in shown, ""
 
 
 def _check_year_is_last(cells: Cells, either: dict[int, Written]) -> None:
@@ -313,11 +324,15 @@ def _check_not_half_converted(
     cells: Cells, dates: dict[int, Written], either: dict[int, Written]
 ) -> None:
     """A spreadsheet set to the other order converts days up to 12, wrongly, and leaves the rest."""
-    real = [d for i, d in dates.items() if cells.typed[i] and d.form == "day" and d.day != d.month]
+    real = {
+        i: d for i, d in dates.items() if d.form == "day" and d.day != d.month and d.year < 2999
+    }
+    # Saved as text, the converted dates look like any others, so it takes more of them to tell.
+    enough = cells.typed[list(real)].sum() >= 2 or len(real) >= 5
     left_as_text = all(max(date.month, date.day) > 12 for date in either.values())
-    if len(real) >= 2 and left_as_text and all(date.day <= 12 for date in real):
+    if enough and left_as_text and all(date.day <= 12 for date in real.values()):
         raise cells.refuse(
             next(iter(either)),
-            "is text, among dates that all fall on days 1 to 12: a spreadsheet has probably "
+            "stands among dates that all fall on days 1 to 12: a spreadsheet has probably "
             "swapped their days and months. Read the original export, or retype the dates.",
         )

@@ -13,7 +13,7 @@ from pyarrow import csv as arrow_csv
 
 from warrantyglm.data.reading.encoding import decode
 from warrantyglm.data.reading.options import ReadOptions
-from warrantyglm.data.reading.raw import HEAD, FindHeader, RawTable, empty, from_grid
+from warrantyglm.data.reading.raw import HEAD, FindHeader, RawTable, empty, from_grid, is_remark
 from warrantyglm.errors import DataError, DataWarning, warn
 
 _DELIMITERS = ("\t", ";", "|", ",")  # on a tie a comma loses, as it may be a decimal mark
@@ -54,7 +54,7 @@ def _text(data: bytes, name: str, options: ReadOptions) -> tuple[str, str, tuple
         text = re.sub(r"\r+\n|\r", "\n", text) if "\r\r\n" in text else text
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     if re.search(r"[\x01-\x08\x0e-\x19]", text[:200]):
-        raise DataError(f"{name} is not a text file, a workbook (xlsx) or a Parquet file.")
+        raise DataError(f"{name} is not a text file, an Excel workbook or a Parquet file.")
     if start := re.match(r'\s*(<[!?a-zA-Z][^,;\n]*>|\[\s*\{|\{\s*")', text[:200]):
         form = "HTML or XML" if start[1][0] == "<" else "JSON"
         raise DataError(f"{name} holds {form}. Save the table as CSV, xlsx or Parquet.")
@@ -141,7 +141,11 @@ def _irregular_rows(
             "columns: put quotes round it."
         )
         notes.append(warn(caution, DataWarning))
-    if short:
+    last = first + len(rows) - 1
+    if short == [last] and full and not text.endswith("\n") and not is_remark(rows[-1]):
+        caution = f"{name} stops in the middle of row {last}. It may be cut short: export it again."
+        notes.append(warn(caution, DataWarning))
+    elif short:
         notes.append(
             f"{name}: {len(short):,} of the rows, first row {short[0]}, have fewer cells than "
             "there are headings; their last cells are taken as empty."

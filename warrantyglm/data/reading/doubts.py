@@ -8,18 +8,29 @@ import pandas as pd
 from warrantyglm.data.reading.cells import MISSING, distinct, plain
 from warrantyglm.data.reading.dates import month_starts
 from warrantyglm.data.reading.headings import Fit, fits, key, named_currency
-from warrantyglm.data.reading.numbers import CURRENCIES
+from warrantyglm.data.reading.numbers import CURRENCIES, UNITS
 from warrantyglm.data.reading.raw import RawTable
 from warrantyglm.data.reading.roles import Columns
 from warrantyglm.data.source import Source, TableName
 from warrantyglm.errors import DataError, DataWarning, warn
+
+# Roles that move every result, so that a choice between two headings is made aloud.
+_WEIGHTY = {"sales": ("sale_date",), "claims": ("claim_date", "cost")}
+_COUNTED = "qty|quantit|units|pieces|pcs|menge|claims"
+_JOB_NUMBER = re.compile(
+    r"(?:claim|workorder|serviceorder|job|jobcard|ticket|case)(?:no|nr|nbr|num|number|id|ref)?"
+)
 
 
 def check_currency(raw: RawTable, roles: Mapping[str, str]) -> None:
     """Refuse costs that a currency column, or a sheet's cell formats, show to be mixed."""
     cost = roles["cost"]
     opening = f'{raw.name}, column "{cost}": the costs are in'
-    if len(formats := raw.currencies.get(raw.headings.index(cost), ())) > 1:
+    if formats := raw.currencies.get(raw.headings.index(cost), set()):
+        cells = distinct(raw.column(cost))
+        typed_in = map(named_currency, cells.text.filter(~cells.typed).to_pylist())
+        formats = formats | set(filter(None, typed_in))
+    if len(formats) > 1:
         listed = " and ".join(sorted(formats))
         raise DataError(f"{opening} {listed}, by their cell formats. Convert them to one currency.")
     if "currency" not in roles or named_currency(cost):
@@ -43,10 +54,16 @@ def doubts(source: Source, table: TableName, given: Columns) -> tuple[str, ...]:
         for role, heading in guessed.items()
         if fits(heading, table).get(role) == Fit.VAGUE
     ]
+    cautions = [_months_as_days(source, table)]
     for heading in source.covariates:
         for role, fit in fits(heading, table).items():
             if fit > Fit.VAGUE and role in guessed:
-                notes.append(f'{source.where(role)} is taken as the {role}, and not "{heading}".')
+                choice = f'{source.where(role)} is taken as the {role}, and not "{heading}".'
+                if role in _WEIGHTY[table] and guessed[role] != role:
+                    option = f'{table}_columns={{"{role}": HEADING}}'
+                    cautions.append(f"{choice} Pass {option} to confirm it or name the other.")
+                else:
+                    notes.append(choice)
     if table == "claims" and "cost" not in {*source.headings, *given}:
         notes += [
             f'{source.name}: no cost is read. If "{heading}" is the whole cost of a claim, pass '
@@ -54,7 +71,8 @@ def doubts(source: Source, table: TableName, given: Columns) -> tuple[str, ...]:
             for heading in source.covariates
             if re.search("cost|amount", key(heading))
         ][:1]
-    cautions = [_months_as_days(source, table)]
+    if table == "claims":
+        cautions += [_mixed_units(source, given), _lines_of_one_claim(source, given)]
     if "claim_date" in guessed and "report_date" in fits(guessed["claim_date"], table):
         cautions.append(
             f"{source.where('claim_date')} is the claims' only date, so ages are ages at report "
@@ -86,16 +104,62 @@ def unknown_ages(sales: Source, sold: pd.DataFrame, first_day: str) -> str | Non
     )
 
 
+def as_days(source: Source, role: str) -> str:
+    """The caution for firsts of months: spreadsheets and pandas turn a month into its first day."""
+    return (
+        f"{source.where(role)}: every date is the first of a month, and is read as that day. If "
+        'they stand for whole months, pass time_unit="month".'
+    )
+
+
 def _months_as_days(source: Source, table: TableName) -> str | None:
-    """Spreadsheets and pandas turn a month into its first day."""
     if table == "sales" or source.kinds.get("claim_date") != "day":
         return None
     if month_starts(source.frame.to_native()["claim_date"].to_numpy()) < 4:
         return None
-    return (
-        f"{source.where('claim_date')}: every date is the first of a month, and is read as that "
-        'day. If they stand for whole months, pass time_unit="month".'
-    )
+    return as_days(source, "claim_date")
+
+
+def _mixed_units(claims: Source, given: Columns) -> str | None:
+    """A column of currencies, or of km and miles, under a heading that does not say so."""
+    frame = claims.frame.to_native()
+    for role, units, settles in (
+        ("cost", CURRENCIES, "currency"),
+        ("usage", UNITS["usage"], "usage"),
+    ):
+        if role not in claims.headings or settles in given:
+            continue
+        if role == "cost" and named_currency(claims.headings[role]):
+            continue
+        for heading, name in claims.covariates.items():
+            labels = frame[name].cat.categories[:50] if frame[name].dtype == "category" else []
+            named = {units.get(plain(str(label)), "") for label in labels}
+            if len(named) > 1 and all(named):
+                answer = "None" if role == "cost" else f'"{claims.headings[role]}"'
+                return (
+                    f"{claims.where(role)} is in {' and '.join(sorted(named)[:5])}, says column "
+                    f'"{heading}", and is read as if in one unit. Convert it; if that is done, '
+                    f'pass claims_columns={{"{settles}": {answer}}}.'
+                )
+    return None
+
+
+def _lines_of_one_claim(claims: Source, given: Columns) -> str | None:
+    """Without a claim id, the parts and labour lines of one repair count as several claims."""
+    if "claim_id" in {*claims.headings, *given} or "unit_id" not in claims.headings:
+        return None
+    frame = claims.frame.to_native()
+    for heading, name in claims.covariates.items():
+        if (
+            _JOB_NUMBER.fullmatch(key(heading))
+            and frame[["unit_id", name]].dropna().duplicated().any()
+        ):
+            return (
+                f'{claims.name}: some rows of one unit share a "{heading}", and each counts as a '
+                f'claim. Pass claims_columns={{"claim_id": "{heading}"}} if they are lines of one '
+                'claim, or {"claim_id": None} if not.'
+            )
+    return None
 
 
 def _claims_as_sales(sales: Source) -> str | None:
@@ -123,10 +187,12 @@ def _doubtful_count(source: Source, table: TableName, role: str) -> str | None:
                 f'{{"{role}": None}} if each row is one.'
             )
         return None
+    totals = not {"unit_id", "claim_id"} & source.headings.keys()
     named = [
         heading
         for heading, name in source.covariates.items()
-        if role in fits(heading, table) and _whole(frame[name]) and (frame[name] != 1).any()
+        if role in fits(heading, table) or (totals and re.search(_COUNTED, key(heading)))
+        if _whole(frame[name]) and (frame[name] != 1).any()
     ]
     if not named and _could_be_totals(source, frame):
         named = [

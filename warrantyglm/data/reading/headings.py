@@ -40,7 +40,8 @@ _UNIT = (
     "vin vinno vinnumber serial serialno serialnr serialnum serialnumber sn unitno unitnumber "
     "unitserial vehicleid deviceid machineid assetid equipmentid chassis chassisno chassisnumber "
     "vehicleidentificationnumber productserial productserialno productserialnumber serialid "
-    "unitserialno unitserialnumber imei seriennummer fahrgestellnummer numerodeserie"
+    "unitserialno unitserialnumber imei seriennummer seriennr fahrgestellnummer fahrgestellnr "
+    "numerodeserie"
 )
 
 # role: (usual headings, vague headings), each as `key` leaves it
@@ -87,36 +88,39 @@ _HEADINGS: dict[TableName, dict[str, tuple[str, str]]] = {
         "production_date": (_BUILT, "dob"),
         "report_date": (
             _dates("report reported reporting") + " reported reportedon reportedat meldedatum",
-            _dates("received submitted submission entered notification", "date"),
+            _dates("received submit submitted submission entered notification", "date")
+            + " claimreceiveddate claimsubmitdate claimsubmitteddate claimsubmissiondate",
         ),
         "claim_id": (
-            "claimno claimnr claimnum claimnumber claimref claimreference reportid",
+            "claimno claimnr claimnum claimnumber claimref claimreference reportid clmno clmid "
+            "warrantyclaimno warrantyclaimnumber warrantyclaimid",
             "rma rmano rmanumber rono ronumber repairorder repairorderno repairordernumber",
         ),
         "claims": (
             "claimcount nclaims numclaims numberofclaims noofclaims claimqty nfailures",
-            "qty quantity count counts n returns failures qtyreturned returnqty menge anzahl",
+            "qty quantity count counts n returns failures qtyreturned returnqty menge anzahl "
+            "quantityreturned returnedqty unitsreturned qtyfailed quantityfailed failedqty "
+            "unitsfailed",
         ),
         "cost": (
             "claimcost totalcost repaircost warrantycost costs claimamount amountpaid paidamount "
             "totalpaid totalamount totalclaimcost totalclaimamount totalrepaircost "
-            "claimvalue kosten",
+            "claimvalue costtotal kosten gesamtkosten",
             "amount paid betrag",
         ),
         "usage": (
             "odometer odo odomiles odokm odometerreading odometermiles odometerkm mileage "
             "mileagekm mileageatrepair mileageatfailure odometeratrepair "
-            "operatinghours enginehours hourmeter kilometerstand laufleistung",
+            "operatinghours enginehours hourmeter kilometerstand kmstand laufleistung",
             "miles km kilometers kilometres",
         ),
         "type": ("claimtype failuremode failuretype failurecode faultcode defectcode", ""),
         # These two help to read a table and are not passed on.
         "currency": (
-            "currencycode currencykey claimcurrency costcurrency invoicecurrency localcurrency "
-            "paymentcurrency transactioncurrency documentcurrency ccy cur curr wahrung moneda",
+            "ccy cur curr currcode crcy waers wahr moneda devise valuta",
             "",
         ),
-        "event": ("failed failure isfailed censored suspended", "status state"),
+        "event": ("failed failure isfailed censored suspended", "status state eventtype"),
     },
 }
 _INDEX = {
@@ -133,6 +137,11 @@ _INDEX = {
 _UNIT_WORDS = "|".join(map(re.escape, {unit for units in UNITS.values() for unit in units}))
 _BRACKETS = re.compile(rf"[(\[]\s*(?:{_UNIT_WORDS}|weeks|months|years|utc|[dmy./ -]{{4,}})\s*[)\]]")
 
+# "Billing Currency", but not "Amount in local currency".
+_CURRENCY = re.compile(
+    r"(?!.*(?:amount|amt|value|price|costin|betrag)).*(?:currency|wahrung)(?:code|cd|key)?"
+)
+
 
 def key(heading: object) -> str:
     """A heading without case, accents, spaces or punctuation."""
@@ -143,9 +152,13 @@ def key(heading: object) -> str:
 def fits(heading: str, table: TableName) -> dict[str, Fit]:
     """The roles that a heading could name."""
     whole, bare = key(heading), key(_BRACKETS.sub("", plain(heading)))
-    found = {}
+    bare = re.sub("nbr$", "no", bare)
+    found = {"currency": Fit.USUAL} if table == "claims" and _CURRENCY.fullmatch(bare) else {}
     for role, known in _INDEX[table].items():
-        stem = bare[:-3] if role == "cost" and bare[-3:] in CURRENCIES else bare
+        stem = bare
+        if role == "cost":
+            stem = bare[:-3] if bare[-3:] in CURRENCIES else bare
+            stem = stem.removesuffix("in") if named_currency(heading) else stem
         if fit := known.get(whole) or min(known.get(stem, 0), Fit.USUAL):
             found[role] = Fit(fit)
     return found

@@ -151,6 +151,8 @@ def _split(text: str) -> _Written | None:
     """Take the sign and the unit off a number."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
+    if re.fullmatch(r"[^-\d]+-|-[^-\d]+", text):  # an accountant's zero: $ -
+        text = text.replace("-", "0")
     if not (parts := _PARTS.fullmatch(re.sub(r"(?<=\d)[.,]-+$", "", text))):  # 12,- is twelve
         return None
     before, digits, after = parts.groups()
@@ -213,7 +215,9 @@ def _choose_mark(
     if len(separators) == 1:
         if fractions and clues.continental:
             return "," if separators == {"."} else "."
-        if not clues.continental and not (fractions and separators == {"."}):
+        # Costs and odometers seldom have three decimals, and often a point between thousands.
+        grouped = fractions or quantity in ("money", "usage")
+        if not clues.continental and not (grouped and separators == {"."}):
             return "."
     whole = int(digits[:-4] + digits[-3:])
     raise cells.refuse(

@@ -23,6 +23,7 @@ from warrantyglm.data.reading.delimited import read_delimited, read_rows
 from warrantyglm.data.reading.options import ReadOptions
 from warrantyglm.data.reading.raw import RawTable, empty, header_finder, tidy
 from warrantyglm.data.reading.roles import Columns
+from warrantyglm.data.reading.sheets import XLS
 from warrantyglm.data.reading.workbook import Workbook
 from warrantyglm.data.source import TableName
 from warrantyglm.errors import DataError, OptionError, suggest
@@ -133,12 +134,8 @@ def _content(data: bytes, name: str) -> pd.DataFrame | Workbook | bytes:
         raise
     except (*_DAMAGED, zipfile.BadZipFile) as error:
         raise DataError(f"{name} is damaged or cut short ({error}).") from None
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith((b"PK\x03\x04", XLS)):
         return Workbook(data, name)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(
-            f"{name} is an xls workbook or has a password. Save it as plain xlsx or CSV."
-        )
     return (
         _parquet(pa.BufferReader(data), name)
         if data.startswith(b"PAR1\x15") or data[-4:] == b"PAR1" == data[:4]

@@ -9,18 +9,22 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.data.reading.calendar import take_apart
-from warrantyglm.data.reading.cells import MISSING, PADDING, BadValue, distinct, plain, spell
+from warrantyglm.data.reading.cells import MISSING, PADDING, BadValue, Clues, distinct, plain, spell
 from warrantyglm.data.reading.numbers import UNITS, parse_numbers
+from warrantyglm.data.reading.options import Mark
 from warrantyglm.data.reading.roles import Columns, lacks, survey
 from warrantyglm.data.source import TableName
 from warrantyglm.errors import DataError
 from warrantyglm.numerics.arrays import BoolArray, IntArray
 
 HEAD = 60  # rows searched for the headings
-_SUM = r"(?:grand |sub-? ?)?totals?|sum|summe|gesamt\w*|totale|totaal|total g.n.ral|合計|合计"
+_SUM = (
+    r"(?:grand |sub-? ?)?totals?|sum|(?:zwischen)?summe|gesamt\w*|ergebnis|overall result|totale"
+    r"|totaal|total g.n.ral|合計|合计"
+)
 TOTAL = rf"(?i)(?:{_SUM})(?:[ :(].*)?|.* (?:{_SUM}):?"
 _FOOTER = (
-    r"(?i)(?:#|```|\*).*|\(?\d+ (?:rows?|records?)\b.*|page \d+.*|end of \w+.*"
+    r"(?i)(?:#|```|\*).*|\(?\d+ (?:rows?|records?)\b.*|page \d+.*|end of \w+.*|[-=]{4,}"
     r"|(?:notes?|source|generated|exported|printed|created|confidential|applied filters)\b.*"
 )
 _UNIT_WORDS = {unit for units in UNITS.values() for unit in units} | {"date", "text", "months"}
@@ -42,6 +46,7 @@ class RawTable:
     from_grid: bool = False  # a text file or a sheet, whose rows have numbers and may be empty
     delimiter: str | None = None
     currencies: Mapping[int, set[str]] = field(default_factory=dict)  # in a sheet's cell formats
+    from_1904: bool = False
     skipped: Mapping[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
@@ -169,6 +174,31 @@ def drop_non_data(raw: RawTable, anchor: str, quantities: Sequence[str]) -> RawT
     return raw.without({kind: rows[kinds == kind] for kind in pd.unique(kinds) if kind})
 
 
+def is_remark(row: Sequence[str]) -> bool:
+    """Whether a row opens like a total or a footnote."""
+    return bool(re.match(f"{TOTAL}|{_FOOTER.removeprefix('(?i)')}", next(filter(None, row), "")))
+
+
+def drop_subtotals(raw: RawTable, count: str, decimal: Mark | None) -> RawTable:
+    """Set aside dated rows labelled "Total" or "All", if their counts repeat those of the rest."""
+    labelled = np.zeros(len(raw.cells), bool)
+    for _, column in raw.cells.items():
+        if column.dtype.kind in "OU":
+            cells = distinct(column)
+            sums = cells.spread(cells.match(rf"(?i)(?:.* )?(?:{_SUM}):?|\(?all\)?")) == 1
+            labelled |= sums & ~sums.all()
+    if not labelled.any():
+        return raw
+    try:
+        counts = parse_numbers(raw.column(count), "count", decimal, Clues(continental=True))
+    except BadValue:
+        return raw
+    sums, rest = np.nansum(counts[labelled]), np.nansum(counts[~labelled])
+    # Each level of subtotals counts every unit once more.
+    repeats = rest > 0 and np.isclose(sums / rest, [1, 2, 3]).any()
+    return raw.without({"total row": np.flatnonzero(labelled)}) if repeats else raw
+
+
 def _labelled_total(raw: RawTable) -> IntArray:
     """A last row that opens with "Total" is one even if a sum or a count stands among the dates."""
     labels = raw.cells[0].array
@@ -204,6 +234,8 @@ def _kinds_of_rows(raw: RawTable, rows: IntArray, quantities: Sequence[str]) -> 
     kinds = np.full(len(rows), "", object)
     kinds[total] = "total row"
     kinds[(echoes > 0) & (2 * echoes > filled)] = "repeated headings"
+    for row in rows[(echoes > 0) & (echoes < filled)]:
+        _check_same_order(raw, row)
     if raw.from_grid:
         kinds[filled == 0] = "empty row"
         at_foot = rows == np.arange(len(raw.cells) - len(rows), len(raw.cells))
@@ -216,9 +248,20 @@ def _kinds_of_rows(raw: RawTable, rows: IntArray, quantities: Sequence[str]) -> 
     return kinds
 
 
+def _check_same_order(raw: RawTable, row: int) -> None:
+    """Exports pasted one below another may have their columns in different orders."""
+    names = [heading.lower() for heading in raw.headings]
+    for heading, cell in zip(raw.headings, map(tidy, raw.cells.iloc[row]), strict=True):
+        if cell.lower() != heading.lower() and cell.lower() in names:
+            raise DataError(
+                f'{raw.where(heading, row)}: the headings start again, with "{cell}" in this '
+                "column. Give the rows below the same order of columns as those above."
+            )
+
+
 def _is_units_row(row: pd.Series) -> bool:
     cells = [text for cell in row if (text := plain(tidy(cell))) not in MISSING]
-    unit = r"[(\[]\D*[)\]]|[dmy./ -]{6,}|%|#"
+    unit = r"(?!.*(?:thousand|million))[(\[]\D*[)\]]|[dmy./ -]{6,}|[-=]+|%|#"
     return all(text in _UNIT_WORDS or re.fullmatch(unit, text) for text in cells)
 
 

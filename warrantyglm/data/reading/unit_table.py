@@ -59,7 +59,20 @@ def read_unit_table(
             "well: rates need the units that did not fail."
         )
         sales = replace(sales, notes=(*sales.notes, warn(message, DataWarning)))
+    if "units" in roles and not {"claims", "event"} & {*roles, *columns}:
+        sales = _whole_rows_fail(sales, failed)
     return _link(sales, claims, failed)
+
+
+def _whole_rows_fail(sales: Source, failed: BoolArray) -> Source:
+    if not (sales.frame.to_native()["units"][failed] > 1).any():
+        return sales
+    message = (
+        f"{sales.where('units')}: every unit on a row with a failure counts as failed. Name the "
+        'number that failed with claims_columns={"claims": HEADING}, or pass {"claims": None} to '
+        "confirm."
+    )
+    return replace(sales, notes=(*sales.notes, warn(message, DataWarning)))
 
 
 def _find_roles(raw: RawTable, columns: Columns, options: ReadOptions) -> dict[str, str]:
@@ -68,7 +81,9 @@ def _find_roles(raw: RawTable, columns: Columns, options: ReadOptions) -> dict[s
     roles = recognise(headings, "sales", given, ROLES["sales"], name)
     # A vague "count" is the sales' or nobody's, and a vague "date" is never the failure's.
     sure = [h for h in headings if h in roles.values() or key(h) not in ("date", "month", "period")]
-    own = [role for role in _OWN if role != "claims" or "claims" in map(key, headings)]
+    sure = [h for h in sure if h in roles.values() or "units" not in fits(h, "sales")]
+    counted = "units" in roles or "claims" in map(key, headings)
+    own = [role for role in _OWN if role != "claims" or counted]
     roles = with_only_date(recognise(sure, "claims", given | roles, own, name), headings, given)
     if "event" in roles and not {"claim_date", "age"} & {*roles, *given}:
         roles = _with_lifetime(roles, headings, options)

@@ -1,9 +1,9 @@
 """Excel workbooks: the choice of sheet, and cells as the sheet shows them."""
 
 import datetime
-import io
 import re
 import warnings
+from calendar import monthrange
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +11,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from warrantyglm.data.reading.headings import Fit, fits
 from warrantyglm.data.reading.numbers import CURRENCIES
 from warrantyglm.data.reading.raw import (
     HEAD,
@@ -23,14 +24,17 @@ from warrantyglm.data.reading.raw import (
     tidy,
 )
 from warrantyglm.data.reading.roles import Columns, lacks, survey
-from warrantyglm.data.source import TableName
-from warrantyglm.errors import DataError, OptionError, WarrantyError, suggest
+from warrantyglm.data.reading.sheets import XLS, Cell, Merged, Xls, Xlsx
+from warrantyglm.data.source import TIME_ROLES, TableName
+from warrantyglm.errors import DataError, DataWarning, OptionError, suggest, warn
 
 _CLAIMS = r"claim|return|repair|fail|\brma"
 _NAMED = {
     "sales": rf"^(?!.*(?:{_CLAIMS})).*(?:sale|sold|ship|unit|fleet|population|vehicle|install)",
     "claims": _CLAIMS,
 }
+_NAMING = {*TIME_ROLES, "unit_id", "claim_id", "type"}  # roles whose numbers are not amounts
+_FIGURE = r"\W*(?:[A-Z]{3} ?)?\d[\d.,' ]*\D{0,6}"
 
 
 class _Format(NamedTuple):
@@ -40,23 +44,26 @@ class _Format(NamedTuple):
 
 
 class Workbook:
-    """The sheets of an xlsx file."""
+    """The sheets of an Excel file."""
 
     def __init__(self, data: bytes, name: str) -> None:
-        self.data, self.name = data, name
-        with self._open(formulas=False) as book:
-            self.names = [sheet.title for sheet in book.worksheets]
-            self.heads = {
-                sheet.title: head
-                for sheet in book.worksheets
-                if sheet.sheet_state == "visible" and any(map(any, head := _head(sheet)))
-            }
+        self.name, self.old = name, data.startswith(XLS)
+        with self._reading():
+            self.file = Xls(data) if self.old else Xlsx(data)
+            self.names = list(self.file.visible)
+            heads = {t: self.file.head(t, HEAD) for t in self.names if self.file.visible[t]}
+        heads = {title: _tidied(head) for title, head in heads.items()}
+        self.heads = {title: head for title, head in heads.items() if any(map(any, head))}
 
     def pick(
         self, sheet: str | int | None, tables: Sequence[TableName], columns: Columns | None
     ) -> str:
         """The sheet asked for, or the only one whose headings and name suit the table."""
-        return self.choose(sheet, self.suited(tables, columns), f"{tables[0]}_sheet")
+        suited = self.suited(tables, columns)
+        if len(suited) == 1:  # a sheet with the same headings may hold the rest of the table
+            headings = {title: self._headings(title, tables, columns) for title in self.heads}
+            suited = [title for title in headings if headings[title] == headings[suited[0]]]
+        return self.choose(sheet, suited, f"{tables[0]}_sheet")
 
     def choose(self, sheet: str | int | None, fitting: list[str], option: str) -> str:
         """The sheet asked for, or else the only `fitting` one."""
@@ -96,80 +103,131 @@ class Workbook:
         """The table on one sheet."""
         name = self.name if len(self.names) == 1 else f'{self.name}, sheet "{title}"'
         rows, currencies = self.cells(title)
-        head = [[tidy(cell) for cell in row] for row in rows[:HEAD]]
+        with self._reading():
+            merged = self.file.merged(title)
+        _join_headings(rows, merged)
+        head = _tidied(rows[:HEAD])
         if not any(map(any, head)):
             raise empty(name)
         at = find(head)
+        notes = []
+        if _fill_merged(rows, merged, at):
+            notes.append(f"{name}: a merged label, id or date counts for each row that it spans.")
+        if len(rows) == self.file.most_rows:
+            full = f"{name} fills all {len(rows):,} rows of its sheet, so it may be cut short."
+            notes.append(warn(f"{full} Export it as CSV.", DataWarning))
         body = rectangle(rows).iloc[at + 1 :]
         body.index += 1
         table = from_grid(name, rows[at], body, sum(map(any, head[:at])))
-        return replace(table, currencies=currencies)
+        return replace(
+            table, currencies=currencies, from_1904=self.file.from_1904, notes=tuple(notes)
+        )
+
+    def _headings(
+        self, title: str, tables: Sequence[TableName], columns: Columns | None
+    ) -> list[str]:
+        head = self.heads[title]
+        return list(filter(None, head[header_finder(tables, columns)(head)]))
 
     def _has(self, title: str, tables: Sequence[TableName], columns: Columns | None) -> bool:
-        head = self.heads[title]
-        headings = head[header_finder(tables, columns)(head)]
+        headings = self._headings(title, tables, columns)
         return not any(lacks(survey(headings, table, columns), table) for table in tables)
 
     def cells(self, title: str) -> tuple[list[list[Any]], dict[int, set[str]]]:
-        """A sheet's rows, and each column's currencies. An uncalculated formula gives its text."""
+        """A sheet's rows, and the currencies in each column's formats."""
+        with self._reading():
+            cells = self.file.cells(title)
         currencies: dict[int, set[str]] = defaultdict(set)
-        rows, has_formulas = [], False
-        with self._open(formulas=True) as book:
-            for row in _rows(book[title]):
-                rows.append([_shown(cell, currencies[i]) for i, cell in enumerate(row)])
-                has_formulas = has_formulas or any(cell.data_type == "f" for cell in row)
-        if has_formulas:
-            with self._open(formulas=False) as book:
-                for values, row in zip(rows, _rows(book[title]), strict=True):
-                    for i, cell in enumerate(row):
-                        if cell.value is not None or cell.data_type != "n":
-                            values[i] = _shown(cell, currencies[i])
+        rows = [[_shown(cell, currencies[j]) for j, cell in enumerate(row)] for row in cells]
+        _show_months(rows, cells)
         while rows and all(value is None for value in rows[-1]):
             rows.pop()
         return rows, dict(currencies)
 
     @contextmanager
-    def _open(self, *, formulas: bool) -> Iterator[Any]:
-        from openpyxl import load_workbook
-
+    def _reading(self) -> Iterator[None]:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="openpyxl")  # about styles and validation
-                yield load_workbook(io.BytesIO(self.data), read_only=True, data_only=not formulas)
-        except (WarrantyError, MemoryError):
+                yield
+        except MemoryError:
             raise
-        except Exception as error:  # a damaged file fails anywhere in zipfile, XML or openpyxl
-            message = f"{self.name} cannot be read as a workbook ({error}). Save it again as xlsx."
-            raise DataError(message) from error
+        except Exception as error:  # a damaged file fails anywhere in the libraries
+            fix = "Save it again as xlsx" + (", with no password." if self.old else ".")
+            raise DataError(f"{self.name} cannot be read as a workbook ({error}). {fix}") from error
 
 
 def _both(titles: list[str], others: list[str]) -> list[str]:
     return [title for title in titles if title in others]
 
 
-def _rows(sheet: Any, limit: int | None = None) -> Iterator[tuple[Any, ...]]:
-    sheet.reset_dimensions()  # some programs record the size wrongly, which would lose rows
-    return sheet.iter_rows(max_row=limit)
+def _tidied(rows: list[list[Any]]) -> list[list[str]]:
+    return [[tidy(value) for value in row] for row in rows]
 
 
-def _head(sheet: Any) -> list[list[str]]:
-    return [[tidy(cell.value) for cell in row] for row in _rows(sheet, HEAD)]
+def _roles(heading: Any, least: Fit) -> set[str]:
+    found = fits(tidy(heading), "sales") | fits(tidy(heading), "claims")
+    return {role for role, fit in found.items() if fit >= least}
 
 
-def _shown(cell: Any, currencies: set[str]) -> Any:
+def _join_headings(rows: list[list[Any]], merged: list[Merged]) -> None:
+    """Make one row of headings in two tiers: "Repair", merged over "Date" and "Cost"."""
+    tall = [top for top, after, _, _ in merged if after == top + 2 <= min(len(rows), HEAD)]
+    for top in sorted(set(tall)):
+        spans = [range(*cells[2:]) for cells in merged if cells[:2] == (top, top + 1)]
+        upper, lower = _tidied(rectangle(rows[top : top + 2]).to_numpy().tolist())
+        if not spans or any(re.search(r"\d\d", word) for word in upper + lower):
+            continue  # a title, or rows of data
+        over = {j: upper[span.start] for span in spans for j in span if span.start < len(upper)}
+        both = [f"{over.get(j, upper[j])} {own}".strip() for j, own in enumerate(lower)]
+        rows[top + 1] = [
+            own if _roles(own, Fit.USUAL) and not _roles(joined, Fit.USUAL) else joined
+            for own, joined in zip(lower, both, strict=True)
+        ]
+        rows[top] = list(filter(None, upper))[:1]  # what is left counts as a title
+
+
+def _fill_merged(rows: list[list[Any]], merged: list[Merged], at: int) -> bool:
+    """Copy merged cells down, but never a figure, which would then be counted twice."""
+    filled = False
+    for top, after, column, _ in merged:
+        if not (at < top < after - 1 and top < len(rows)):
+            continue
+        if column >= min(len(rows[at]), len(rows[top])):
+            continue
+        value = rows[top][column]
+        figure = not isinstance(value, datetime.date) and re.fullmatch(_FIGURE, tidy(value))
+        if not figure or _roles(rows[at][column], Fit.VAGUE) & _NAMING:
+            for row in rows[top + 1 : after]:
+                row += [None] * (column + 1 - len(row))
+                row[column], filled = value, True
+    return filled
+
+
+def _show_months(rows: list[list[Any]], cells: list[list[Cell]]) -> None:
+    """Dates shown as months are months, unless their column hides real days."""
+    shown = defaultdict(list)
+    for i, row in enumerate(cells):
+        for j, (value, code) in enumerate(row):
+            if isinstance(value, datetime.date) and _format(code).month_only:
+                shown[j].append(i)
+    for j, places in shown.items():
+        days = [rows[i][j] for i in places]
+        if all(d.day == 1 for d in days) or all(
+            d.day == monthrange(d.year, d.month)[1] for d in days
+        ):
+            for i in places:
+                rows[i][j] = f"{rows[i][j]:%Y-%m}"
+
+
+def _shown(cell: Cell, currencies: set[str]) -> Any:
     """A cell's value, as text where its format says more than the value does."""
-    value = cell.value
-    if cell.data_type == "f":
-        return value if isinstance(value, str) else "=..."
-    if value is None or isinstance(value, str | bool):
-        return value
-    form = _format(cell.number_format)
-    if isinstance(value, datetime.date):
-        return f"{value:%Y-%m}" if form.month_only and value.day == 1 else value
+    value, code = cell
     if isinstance(value, datetime.time):  # serial 0 in a date format: no date
         return None if value == datetime.time() else value
-    if not isinstance(value, int | float):
+    if isinstance(value, bool) or not isinstance(value, int | float):
         return value
+    form = _format(code)
     if form.currency:
         currencies.add(form.currency)
     if abs(value) >= 1e15:  # a sheet keeps 15 digits, so a longer id has been rounded
