@@ -75,6 +75,7 @@ LAYOUTS = {
     "01/12/2023,1200,,7,2\n01/01/2024,900,,,4\n",
     "all plants": "Plant,Month,Sold,Dec,Jan,Feb\nA,Nov,1000,5,3,0\nAll,Nov,1000,5,3,0\n"
     "A,Dec,1200,,7,2\nA,Jan,900,,,4\n",
+    "units headed like a date": CHART.replace("Sold", "In service"),
     "continental": CHART.replace(",", ";").replace("1200", "1.200").replace("Dec", "Dez"),
 }
 
@@ -160,6 +161,12 @@ def test_versions_that_follow_one_another_are_one_run_of_months():
     rows = [f"{'AB'[i // 8]},{month},100,1" for i, month in enumerate(months)]
     data = read("\n".join(["Version,Month,Sold,age 1", *rows]), year=2023)
     assert data.as_of_text == "2024-05-31"
+
+
+def test_blank_label_is_missing_where_labels_are_repeated():
+    rows = "A,2023-11,10,1\nA,2023-12,20,1\n,2023-12,5,1\n"
+    cohorts = read("Plant,Month,Sold,age 1\n" + rows).cohorts("Plant")
+    assert cohorts.loc[cohorts["Plant"] == "A", "units"].sum() == 30
 
 
 def test_zeros_in_months_to_come_are_noticed():

@@ -3,7 +3,7 @@
 import re
 import warnings
 from dataclasses import dataclass
-from itertools import accumulate, compress
+from itertools import accumulate, compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,9 +165,12 @@ def _chart(cells: np.ndarray, text: np.ndarray, parts: _Parts) -> Chart:
         if dated := _in_years(sales, text[rows, j], key(headings[side])):
             sales = dated
             others.remove(j)
-    # A pivot table names each group on its first row only.
-    fill = _filled_down if len(set(sales)) < len(sales) else list
-    covariates = {headings[j]: fill(cells[rows, j]) for j in others}
+    covariates = {}
+    for j in others:
+        # A pivot table names each group on its first row only.
+        named_once = not any(word == below != "" for word, below in pairwise(text[rows, j]))
+        fill = _filled_down if named_once and len(set(sales)) < len(sales) else list
+        covariates[headings[j]] = fill(cells[rows, j])
     cautions = [
         f'"{headings[quantity]}" is taken as the units sold, and not "{headings[j]}". Head the '
         'right column "Units sold".'
@@ -248,7 +251,8 @@ def _rank_quantities(text: np.ndarray, headings: list[str]) -> dict[int, int]:
         column, heading = text[:, j], plain(headings[j].replace(RUNNING_UNITS, "units"))
         # Half will do, so that the parser gets to name a cell that is mistyped.
         numbers = sum(bool(_NUMBER.fullmatch(word.rstrip("%"))) for word in column)
-        if 2 * numbers < max(sum(column != ""), 1) or "sale_date" in fits(heading, "sales"):
+        period = "sale_date" in fits(heading, "sales") and j < len(headings) - 1
+        if period or 2 * numbers < max(sum(column != ""), 1):
             continue
         if j and _WORKED_OUT.search(heading):
             ranks[j] = -1
