@@ -6,18 +6,21 @@ import pickle
 import tempfile
 
 import duckdb
+import narwhals as nw
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import warrantyglm as wg
-from warrantyglm.data.engines import choice, columns
+from warrantyglm.data.engines import choice, columns, ids
 from warrantyglm.data.engines import duckdb as duckdb_engine
 from warrantyglm.data.engines.hashes import repeated_hashes
+from warrantyglm.data.engines.plain import are_odd, is_odd
 
 AS_OF = "2024-06-30"
 
@@ -172,6 +175,25 @@ def test_repeated_ids_are_found_in_several_passes(monkeypatch, both, fleet):
         pd.concat([fleet.sales, fleet.sales.head(15)]), fleet.claims, "parquet", as_of=AS_OF
     )
     assert data.n_units == 400
+
+
+def test_ids_that_all_need_cleaning(monkeypatch, both, fleet):
+    monkeypatch.setattr(duckdb_engine, "_MOST_ODD", 50)
+    monkeypatch.setattr(ids, "_FEW", 50)
+    sales = fleet.sales.assign(unit_id=fleet.sales["unit_id"].astype(str) + ".0")
+    assert both(sales, fleet.claims, "parquet", as_of="2030-01-01").n_claims == len(fleet.claims)
+
+
+@given(
+    st.lists(
+        st.none() | st.sampled_from(["NA", "N/A"]) | st.text("AZ019_/-@[.:az É\n", max_size=3)
+    ),
+    st.integers(0, 2),
+)
+def test_the_bytes_of_ids_tell_what_the_pattern_does(texts, start):
+    batch = pa.array(texts, pa.large_string())[start:-1]
+    expected = nw.from_native(pl.DataFrame({"id": batch})).select(is_odd(nw.col("id")))
+    assert are_odd(batch).tolist() == [bool(odd) for odd in expected["id"]]
 
 
 @pytest.mark.parametrize("start", [-(2**63), -200, 2**63 - 500])

@@ -5,6 +5,8 @@ import gzip
 import zipfile
 from decimal import Decimal
 
+import duckdb
+import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -61,6 +63,15 @@ TEXT_FILES = {
         SALES,
         "VIN,Repair Date,Qty\n" + "".join(f"A1,2024-0{m}-01,{m}\n" for m in range(2, 8)),
     ),
+    "a job number on two lines, and two currencies": (
+        SALES,
+        "VIN,Repair Date,Cost,Job,Paid in\nA1,45400,1,7,EUR\nA1,45401,2,7,\nA2,45400,3,8,USD\n",
+    ),
+    "job numbers that are blank or of two units": (
+        SALES,
+        "VIN,Repair Date,Cost,Job,Note\nA1,45400,1,,km\nA1,45401,2,,x\n"
+        "A2,45400,3,8,\nA3,45400,3,8,\n",
+    ),
     "swapped": (CLAIMS.replace("Cost", "Sale Date").replace(",10.5", ",2024-01-01")[:52], CLAIMS),
 }
 
@@ -69,6 +80,20 @@ TEXT_FILES = {
 def test_text_files(agree, files, case):
     paths = files(*TEXT_FILES[case])
     agree(paths, by=["Plant"] * (case != "swapped"), as_of=AS_OF, undated="unsold")
+
+
+@pytest.mark.parametrize(("total", "units"), [(5, 9), (6, 19)])
+def test_dated_subtotals_are_not_counted_twice(both, form, total, units):
+    sales = pa.table(
+        {
+            "sale_date": ["2024-01-05"] * 3 + ["2024-01-06"] * 2,
+            "line": ["1", "2", "Total", "1", " (All)"],
+            "market": ["All"] * 5,
+            "units": [2, 3, total, 4, 4],
+        }
+    )
+    claims = pa.table({"sale_date": ["2024-01-05"], "claim_date": ["2024-02-03"], "line": ["2"]})
+    assert both(sales, claims, form, ["line"] * (total == 5), as_of=AS_OF).n_units == units
 
 
 def test_the_only_telling_date_may_stand_in_the_last_block(agree, files):
@@ -87,6 +112,7 @@ REFUSED = {
     "could be the unit": (SALES + "a 1,2024-01-01,Ulm\n", CLAIMS.replace("A1", "a1")),
     "negative": ("Sale Date,Units\n2024-01-01,-1\n", "Sale Date,Repair Date\n"),
     "no column recognised": ("a,b\n1,2\n", CLAIMS),
+    "row 5: the headings start again": (SALES + "Plant,Sale Date,VIN\n", CLAIMS),
     "no units sold": ("VIN,Sale Date\n", CLAIMS),
     "is empty": ("\n\n", CLAIMS),
 }
@@ -134,6 +160,8 @@ IDS = {
         ["AB 1", "cd2", "1234", "ＥＦ３", "É4"],
         ["ab1", "CD2", "1,234", "EF3", "e\u03014"],
     ),
+    "signs that stand for letters": (["ﬁ1", "②", "京É3", "沪É3"], ["FI1", "2", "京e\u03013"]),
+    "a quote that is no wrapping": (["'a\nb", "'NA", "NA", "1.000"], ["'a\nb", "'NA", "1.000"]),
     "zeros lost in claims": (["0012", "0013", "13", "0099"], [12, 13]),
     "zeros lost in sales": ([12, 13, 14], ["0012", "013"]),
     "zeros in both": (["0012", "0013"], ["0012", "13"]),
@@ -149,6 +177,57 @@ def test_ids(both, form, case):
     claims = pa.table({"unit_id": ids, "claim_date": [9] * len(ids)})
     matched = {"zeros in both": 1, "twins in case": 1, "decimals and floats": 2}.get(case, len(ids))
     assert both(sales, claims, form, as_of=9).n_claims == matched
+
+
+@pytest.mark.parametrize(
+    "kind", [pa.uint8(), pa.uint64(), pa.decimal128(9, 3), pa.decimal128(38, 10)], ids=str
+)
+def test_whole_numbers_of_any_type_match_integers(put, form, kind):
+    if form == "spark" and not pa.types.is_decimal(kind):
+        pytest.skip("Spark has no unsigned integers")
+    sales = pa.table({"unit_id": pa.array([0, 10, 200], kind), "sale_date": [0, 1, 2]})
+    claims = pa.table({"unit_id": [0, 10, 200, 1], "claim_date": [9] * 4})
+    data = wg.load(put(sales, form, "sales")[0], claims, as_of=9)
+    assert data.claims()["sale"].tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("form", ["parquet", "polars"])
+def test_durations_periods_and_zones_keep_their_meaning(both, form):
+    stamps = pd.to_datetime(["2024-01-01 23:30", "2024-01-02 00:00", "2024-01-02 00:00"])
+    sales = pd.DataFrame(
+        {
+            "unit_id": [1, 2, 2],
+            "sale_date": pd.period_range("2024-10-05", periods=3, freq="D"),
+            "batch": pd.period_range("2024-01", periods=3, freq="M"),
+            "shift": stamps.tz_localize("America/Chicago"),
+        }
+    )
+    claims = pd.DataFrame({"unit_id": [1, 2, 3], "age": pd.to_timedelta([3, 40, 5], "D")})
+    data = both(sales, claims, form, ["batch", "shift"], as_of=AS_OF)
+    assert data.to_frame()["claim_date"].dt.strftime("%F").tolist() == ["2024-10-08", "2024-11-15"]
+
+
+def test_types_that_parquet_or_arrow_lack(agree):
+    sales = pl.DataFrame(
+        {
+            "unit_id": pl.Series([2**100, 2**100 + 1], dtype=pl.Int128),
+            "sale_date": ["2024-01-05"] * 2,
+        }
+    )
+    claims = duckdb.connect().sql(f"SELECT {2**100 + 1} AS unit_id, INTERVAL 30 DAY AS age")
+    data = agree((sales, claims), as_of=AS_OF)
+    assert data.claims()[["unit", "age"]].to_numpy().tolist() == [[1, 30]]
+
+
+def test_uuids(agree, tmp_path):
+    keys = [f"00000000-0000-0000-0000-00000000000{i}" for i in "abc"]
+    source = duckdb.connect().sql(
+        "SELECT key::UUID AS unit_id, key::UUID AS lot, 0 AS sale_date FROM unnest(?) keys(key)",
+        params=[keys],
+    )
+    source.write_parquet(str(path := tmp_path / "sales.parquet"))
+    claims = pa.table({"unit_id": [keys[1].upper()], "claim_date": [1]})
+    assert agree((path, claims), by=["lot"], as_of=9).claims("lot")["lot"].tolist() == [keys[1]]
 
 
 def test_typed_columns(both, form):
@@ -211,3 +290,42 @@ def test_a_folder_of_parquet_and_a_lazy_frame(agree, tmp_path):
     parquet.write_to_dataset(pa.table(fleet.sales), folder, partition_cols=["plant", "line"])
     data = agree((folder, pl.LazyFrame(fleet.claims)), by=["plant", "line"], as_of=AS_OF)
     assert (data.n_units, data.n_claims) == (200, len(fleet.claims))
+
+
+def write_folder(folder, files, **options):
+    for name, columns in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        parquet.write_table(pa.table(columns), folder / name, **options)
+    return folder
+
+
+def test_a_folder_as_spark_writes_it_over_the_years(agree, tmp_path):
+    """It has no suffix, a partition for null, INT96 timestamps, and a column that came later."""
+    stamp = datetime.datetime
+    sold = {"sale_date": [stamp(2024, 1, 5)] * 2}
+    ends = [stamp(9999, 12, 31), stamp(2024, 2, 1)]
+    files = {
+        "line=1/part.parquet": {"unit_id": [1, 2], **sold},
+        "line=__HIVE_DEFAULT_PARTITION__/part.parquet": {
+            "unit_id": [3, 4],
+            **sold,
+            "end_date": ends,
+        },
+    }
+    folder = write_folder(tmp_path / "sales", files, use_deprecated_int96_timestamps=True)
+    claims = pa.table({"unit_id": [1, 3, 4], "claim_date": ["2024-03-01"] * 3})
+    data = agree((folder, claims), by=["line"], as_of=AS_OF)
+    assert data.claims("line")["line"].tolist() == ["1", "(missing)"]
+    assert data.audit.rows()["reason"].tolist() == ["after end date"]
+    assert data.inputs.sales.original(np.array([2]))["end_date"].dt.year.tolist() == [9999]
+
+
+def test_files_of_a_folder_that_disagree_on_a_type_are_refused(tmp_path):
+    files = {"a.parquet": {"unit_id": [12]}, "b.parquet": {"unit_id": ["0012"]}}
+    with pytest.raises(wg.DataError, match=r"as one Parquet table .*unit_id"):
+        wg.load(write_folder(tmp_path / "sales", files), pa.table({"a": [1]}), as_of=AS_OF)
+
+
+def test_parquet_without_columns_is_empty(put):
+    with pytest.raises(wg.DataError, match="is empty"):
+        wg.load(*(put(pa.table({}), "parquet", name)[0] for name in "sc"), as_of=AS_OF)

@@ -43,6 +43,10 @@ class Terms:
         outside = (col(column) < low) | (col(column) >= high)
         return outside | (col(column) == 0) if self.as_of >= recent else outside
 
+    def known(self, column: str) -> nw.Expr:
+        """A date that may be left empty, so that a placeholder says only that it is not known."""
+        return nw.when(~self.implausible(column)).then(col(column))
+
 
 def screen_sales(sales: Source, terms: Terms, *, by_id: bool) -> Screened:
     """Give each sales row a reason. The tally is by reason and sale date."""
@@ -61,6 +65,7 @@ def screen_sales(sales: Source, terms: Terms, *, by_id: bool) -> Screened:
     if "units" in has:
         rules.append((Reason.MISSING_QUANTITY, col("units").is_null()))
     if "end_date" in has:
+        frame = engine.assign(frame, {"end_date": terms.known("end_date")})
         starts = (name for name in ("sale_date", "entry_date") if name in has)
         rules += [(Reason.ENDS_BEFORE_IT_STARTS, col("end_date") < col(name)) for name in starts]
     frame = engine.first_true(frame, "reason", rules)
@@ -166,6 +171,8 @@ def _line_columns(claims: Source, terms: Terms, age_scale: float) -> dict[str, n
     if "claim_date" not in has:
         date = col("sale_date") + col("age") * age_scale
         columns["claim_date"] = date if terms.axis.kind == "number" else (date + 1e-9).floor()
+    if "report_date" in has:
+        columns["report_date"] = terms.known("report_date")
     if "usage" in has:
         real = (col("usage") >= 0) & ~col("usage").is_in(_PLACEHOLDER_USAGE)
         columns |= {"odometer": col("usage"), "usage": nw.when(real).then(col("usage"))}

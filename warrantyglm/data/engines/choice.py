@@ -5,14 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-import pandas as pd
 import pyarrow as pa
 from narwhals import dependencies as kinds
 
 from warrantyglm.data import reading
 from warrantyglm.data.engines.columns import read_scan
+from warrantyglm.data.engines.folders import Folder, open_folder
 from warrantyglm.data.engines.lazy import Scan
 from warrantyglm.data.reading import ReadOptions
+from warrantyglm.data.reading.opening import Opened, _from_arrow
 from warrantyglm.data.reading.raw import header_finder
 from warrantyglm.data.reading.roles import Columns, check_columns
 from warrantyglm.data.source import Source, TableName
@@ -44,6 +45,7 @@ def read_tables(
             "A Spark DataFrame is never brought back whole. Give two, the units and the rows that "
             "failed, and leave engine= out; or call .toPandas() on it yourself."
         )
+    sales, claims = map(_prepared, (sales, claims))
     if claims is not None and engine == "auto":
         scanner = _Scanner(sales, claims)
         claims_options = replace(options, sheet=claims_sheet)
@@ -54,15 +56,36 @@ def read_tables(
                 _read(sales, "sales", sales_columns, options),
                 _read(claims, "claims", claims_columns, claims_options),
             )
-    sales, claims = (s.collect() if kinds.is_polars_lazyframe(s) else s for s in (sales, claims))
+    sales, claims = map(_whole, (sales, claims))
     return reading.read_tables(sales, claims, sales_columns, claims_columns, options, claims_sheet)
 
 
 def _read(source: Any, table: TableName, columns: Columns | None, options: ReadOptions) -> Source:
     if isinstance(source, Scan):
         return read_scan(source, table, columns, options)
-    source = source.collect() if kinds.is_polars_lazyframe(source) else source
-    return reading.read_source(source, table, columns, options)
+    return reading.read_source(_whole(source), table, columns, options)
+
+
+def _prepared(source: Any) -> Any:
+    """A folder opened, or a frame with text in the columns that Arrow or Parquet cannot hold."""
+    if isinstance(source, str | os.PathLike):
+        return open_folder(Path(os.path.expanduser(source))) or source
+    if kinds.is_duckdb_relation(source):
+        from warrantyglm.data.engines.duckdb import portable
+
+        return portable(source)
+    if _is_polars(source):
+        from warrantyglm.data.engines import polars
+
+        return polars.portable(source)
+    return source
+
+
+def _whole(source: Any) -> Any:
+    """An input in a form that the reader of small files takes."""
+    if isinstance(source, Folder):
+        return Opened(source.path.name, _from_arrow(source.table()), str(source.path))
+    return source.collect() if kinds.is_polars_lazyframe(source) else source
 
 
 class _Scanner:
@@ -100,12 +123,14 @@ class _Scanner:
             return Polars().scan(source, name)
         if not _is_large_file(source):
             return source
+        if isinstance(source, Folder):
+            scan = self._saved(source, source.path.name)
+            named = {scan.headings.index(name): kind for name, kind in source.labels.items()}
+            return replace(scan, categories={**scan.categories, **named}, path=str(source.path))
         from warrantyglm.data.engines.staging import open_text, stage_text
 
         path = Path(source).expanduser()
-        if path.is_dir():
-            scan = _with_partitions(self._saved(path, path.name), _folder(path).partitioning)
-        elif (stream := open_text(path)) is not None:
+        if (stream := open_text(path)) is not None:
             find = header_finder([table], columns)
             scan = stage_text(self.duckdb, stream, path.name, options, find)
         else:
@@ -118,7 +143,7 @@ class _Scanner:
 
         path = self.duckdb.scratch_file()
         try:
-            if kinds.is_polars_dataframe(source) or kinds.is_polars_lazyframe(source):
+            if _is_polars(source):
                 source.lazy().sink_parquet(path, compression="snappy")
             else:
                 batches = _batches(source)
@@ -133,28 +158,13 @@ class _Scanner:
 
 
 def _batches(source: Any) -> pa.RecordBatchReader:
-    if not isinstance(source, Path):
-        return pa.RecordBatchReader.from_stream(source)
-    return _folder(source).scanner(batch_readahead=2, fragment_readahead=1).to_reader()
+    if isinstance(source, Folder):
+        return source.batches()
+    return pa.RecordBatchReader.from_stream(source)
 
 
-def _folder(path: Path) -> Any:
-    from pyarrow import dataset
-
-    return dataset.dataset(
-        path, partitioning=dataset.HivePartitioning.discover(infer_dictionary=True)
-    )
-
-
-def _with_partitions(scan: Scan, partitioning: Any) -> Scan:
-    """Values in the names of folders, such as line=2, are labels even if they are numbers."""
-    names = [name for name in partitioning.schema.names if name in scan.headings]
-    categories = {
-        scan.headings.index(name): pd.CategoricalDtype(values.to_pandas())
-        for name, values in zip(names, partitioning.dictionaries, strict=False)
-        if values is not None
-    }
-    return replace(scan, categories={**scan.categories, **categories})
+def _is_polars(source: Any) -> bool:
+    return kinds.is_polars_dataframe(source) or kinds.is_polars_lazyframe(source)
 
 
 def _is_spark(source: Any) -> bool:
@@ -167,6 +177,8 @@ def _is_query(source: Any) -> bool:
 
 def _is_large_file(source: Any) -> bool:
     """False too for whatever cannot be read, since the reader of small files words the errors."""
+    if isinstance(source, Folder):
+        return source.rows >= LARGE_ROWS
     if not isinstance(source, str | os.PathLike):
         return False
     from pyarrow import parquet
@@ -175,9 +187,6 @@ def _is_large_file(source: Any) -> bool:
 
     try:
         path = Path(source).expanduser()
-        if path.is_dir():
-            holds_parquet = any(path.glob("**/*.parquet" if path.suffix else "*.parquet"))
-            return holds_parquet and _folder(path).count_rows() >= LARGE_ROWS
         if not path.is_file():  # a pipe can be read only once
             return False
         with path.open("rb") as file:

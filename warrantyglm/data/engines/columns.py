@@ -12,16 +12,15 @@ import pandas as pd
 import pyarrow as pa
 
 from warrantyglm.data.engine import Frame
-from warrantyglm.data.engines.ids import SCIENTIFIC, typed_ids
+from warrantyglm.data.engines.ids import SCIENTIFIC, as_text, respell, typed_ids
 from warrantyglm.data.engines.lazy import MOST_DISTINCT, Scan, has_zone, how_many, is_dated
-from warrantyglm.data.engines.non_data import fits as fits_pattern
-from warrantyglm.data.engines.non_data import set_aside
+from warrantyglm.data.engines.non_data import fits, set_aside, without_subtotals
+from warrantyglm.data.engines.sketch import sketch
 from warrantyglm.data.reading import ReadOptions, find_roles
 from warrantyglm.data.reading.build import QUANTITIES, Parser
 from warrantyglm.data.reading.dates import _CLOCK, month_starts
 from warrantyglm.data.reading.doubts import check_currency, doubts
-from warrantyglm.data.reading.headings import fits
-from warrantyglm.data.reading.labels import clean_covariate, clean_labels
+from warrantyglm.data.reading.labels import clean_labels
 from warrantyglm.data.reading.opening import _from_arrow
 from warrantyglm.data.reading.raw import RawTable, distinct_names, empty, tidy
 from warrantyglm.data.reading.roles import NEEDED, Columns
@@ -59,6 +58,10 @@ def read_scan(
     places = {role: scan.headings.index(heading) for role, heading in roles.items()}
     anchor = next(places[role] for role in NEEDED[table][0] if role in roles)
     scan, dropped, last = set_aside(scan, anchor, [places[r] for r in QUANTITIES if r in roles])
+    count = places.get("units", places.get("claims"))
+    if count is not None and not roles.keys() & set(_IDS):
+        scan, subtotals = without_subtotals(scan, count, options.decimal)
+        dropped = np.union1d(dropped, subtotals)
     scan = replace(scan, headings=distinct_names(scan.headings))
     reader = _Reader(scan, table, roles, columns or {}, options)
     source = replace(reader.source(), dropped=dropped)
@@ -78,6 +81,7 @@ class _Reader:
     ) -> None:
         self.scan, self.table, self.roles, self.given = scan, table, roles, given
         self.options, self.frame = options, scan.frame
+        self.odd: dict[str, Frame] = {}  # the `odd_ids` of each role that has ids as text
         from_grid = scan.first_line is not None
         self.digest = _Digest(
             scan.name, scan.headings, pd.DataFrame(), from_grid=from_grid, delimiter=scan.delimiter
@@ -114,7 +118,8 @@ class _Reader:
             scan.skipped,
             codebooks=books,
         )
-        cautions = doubts(self._sketch(source, parsed), self.table, self.given)
+        small = sketch(source, scan, parsed, self.options, of_claims=self.table == "claims")
+        cautions = doubts(small, self.table, self.given)
         return replace(source, notes=(*parser.notes, *cautions))
 
     def _cell(self, heading: str) -> nw.Expr:
@@ -137,13 +142,13 @@ class _Reader:
                 f'{scan.name}, column "{heading}" has the type {kind}, which cannot be the {role}. '
                 "Store it as text."
             )
+        if role in _IDS:
+            return self._digest_ids(role, value, index)
         number = (
             pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
         )
         as_it_is = number and (role not in TIME_ROLES or self.options.numeric_time)
-        if role in _IDS:
-            frame, as_it_is = frame.filter(_doubtful_id(value, kind, scan.is_text(index))), True
-        elif as_it_is:
+        if as_it_is:
             value = value.cast(nw.Float64)
             if QUANTITIES.get(role) in ("money", "usage", "age"):
                 frame = frame.filter(value.abs() == float("inf"))
@@ -160,15 +165,36 @@ class _Reader:
             seconds = values.to_numpy().astype(float) * (900 if has_zone(kind) else 86_400)
             stamps = pa.array(seconds, from_pandas=True).cast(pa.int64())
             values = stamps.cast(pa.timestamp("s", getattr(kind, "tz", None)))
+        else:
+            values = scan.as_written(values, index)
         self.digest.columns[heading] = self._series(values, found["row"].to_numpy())
-        return value, None if as_it_is and role not in _IDS else found["value"]
+        return value, None if as_it_is else found["value"]
+
+    def _digest_ids(self, role: str, value: nw.Expr, index: int) -> tuple[nw.Expr, pa.ChunkedArray]:
+        """Only the ids that may have lost digits by being stored as floats are told."""
+        scan, kind = self.scan, self.scan.types[index]
+        found = pa.table({"value": pa.array([], pa.string()), "row": pa.array([], pa.int64())})
+        if (text := as_text(value, kind)) is not None:
+            self.odd[role] = odd = scan.engine.odd_ids(scan.frame.select("row", id=text))
+            value, ids = text, col("id")
+            scientific = ids.str.contains("+", literal=True) & fits(ids, SCIENTIFIC)
+            found = self._values(odd.filter(scientific), ids, index)
+        elif pa.types.is_floating(kind):
+            rounded = value.abs() >= 2.0 ** (24 if kind == pa.float32() else 53)
+            found = self._values(scan.frame.filter(rounded), value, index)
+        written = self._series(found["value"], found["row"].to_numpy())
+        self.digest.columns[self.roles[role]] = written
+        return value, found["value"]
 
     def _add(self, role: str, parsed: Any, value: nw.Expr, written: pa.ChunkedArray | None) -> None:
         """Add a role's column to the frame."""
         if role in _IDS:
-            index = self.scan.headings.index(self.roles[role])
-            respelled = pa.table({"old": written, "new": pa.array(parsed, from_pandas=True)})
-            self.frame = typed_ids(self.scan, self.frame, index, value, respelled, role)
+            scan, index = self.scan, self.scan.headings.index(self.roles[role])
+            self.frame = typed_ids(scan, self.frame, index, value, role, self.odd.get(role))
+            if written is not None and len(written):  # as 1e+05 for 100000
+                spelled = pa.array(parsed, from_pandas=True).cast(pa.string())
+                pairs = scan.engine.lift_arrow(pa.table({"old": written, "new": spelled}))
+                self.frame = respell(scan.engine, self.frame, role, pairs)
         elif written is None:
             self.frame = self.frame.with_columns(value.alias(role))
         else:
@@ -209,9 +235,9 @@ class _Reader:
                 f'{scan.name}, column "{heading}" has the type {kind}. Store it as text.'
             )
         found = self._values(scan.frame, self._cell(heading), index)
-        written = self._series(found["value"], found["row"].to_numpy())
+        written = self._series(scan.as_written(found["value"], index), found["row"].to_numpy())
         if (saved := scan.categories.get(index)) is not None:
-            others = pd.Index(written.dropna().tolist()).difference(saved.categories)
+            others = pd.Index(written.dropna().tolist()).difference(saved.categories, sort=False)
             order = saved.categories.append(others) if len(others) else saved.categories
             written = written.astype(object).astype(pd.CategoricalDtype(order, saved.ordered))
         # The commonest spelling of a label wins, so each is repeated by its rank in rows.
@@ -227,44 +253,13 @@ class _Reader:
             values, scan.engine.lift_arrow(codes), int(missing[0]) if len(missing) else 0
         )
 
-    def _sketch(self, source: Source, parsed: dict[str, Any]) -> Source:
-        """A small table that raises the same doubts as the large one."""
-        scan, columns = self.scan, dict(parsed)
-        for heading, name in source.covariates.items():
-            columns[name] = np.array([None])
-            kind = scan.types[scan.headings.index(heading)]
-            if (fits(heading, "sales") or fits(heading, "claims")) and not pa.types.is_nested(kind):
-                cell = self._cell(heading)
-                ends = scan.engine.scalars(
-                    scan.frame, least=cell.min(), most=cell.max(), blank=how_many(cell.is_null())
-                )
-                written = pd.Series([ends["least"], ends["most"], *[None] * bool(ends["blank"])])
-                columns[name] = clean_covariate(written, self.options).values
-        # Twice over, so that it does not have the look of totals.
-        length = 2 * max(1, *map(len, columns.values()))
-        cycled = {
-            name: values[np.arange(length) % len(values)]
-            if len(values)
-            else np.full(length, np.nan)
-            for name, values in columns.items()
-        }
-        return replace(source, frame=nw.from_native(pd.DataFrame(cycled)))
-
-
-def _doubtful_id(value: nw.Expr, kind: pa.DataType, text: bool) -> nw.Expr:
-    """Ids that may have lost digits by being stored as floats."""
-    if pa.types.is_floating(kind):
-        return value.abs() >= 2.0 ** (24 if kind == pa.float32() else 53)
-    if text:
-        return value.str.contains("+", literal=True) & fits_pattern(value, SCIENTIFIC)
-    return nw.lit(False) & value.is_null()
-
 
 def _original(scan: Scan, rows: IntArray) -> pd.DataFrame:
     names = [f"c{i}" for i in range(len(scan.headings))]
     wanted = scan.engine.lift(pd.DataFrame({"row": rows}))
     found = scan.engine.collect(scan.frame.join(wanted, "row", "semi").select("row", *names))
-    cells = _from_arrow(found.sort_by("row").select(names))
+    found = found.sort_by("row")
+    cells = _from_arrow(pa.table({n: scan.as_written(found[n], i) for i, n in enumerate(names)}))
     return cells.set_axis(scan.headings, axis=1).set_axis(np.sort(rows), axis=0).loc[rows]
 
 

@@ -27,11 +27,14 @@ from pyarrow import parquet
 from warrantyglm.data.engine import Frame
 from warrantyglm.data.engines.hashes import repeated_hashes
 from warrantyglm.data.engines.lazy import LazyEngine, Scan, has_zone, is_dated, is_text
+from warrantyglm.data.engines.plain import are_odd
+from warrantyglm.data.reading.raw import empty
 from warrantyglm.errors import DataError, OptionError
 
 MEMORY_VARIABLE = "WARRANTYGLM_MEMORY"
 _HASHES_AT_ONCE = 150_000_000  # 1.2 GB
-_BATCH = 2**18
+_BATCH, _CACHED_BATCH = 2**18, 2**15  # rows; the second fits the processor's cache
+_MOST_ODD = 500_000  # ids kept in memory on their way to a table
 _MOST_SPREAD, _MOST_BITS = 16, 900_000_000  # DuckDB refuses a bitmap of a billion bits
 
 
@@ -46,6 +49,7 @@ class _Database:
                 "preserve_insertion_order": False,
                 "enable_external_file_cache": False,
                 "autoinstall_known_extensions": False,
+                "arrow_large_buffer_size": True,
             }
         )
         weakref.finalize(self, _close, self.connection, self.folder, os.getpid())
@@ -83,8 +87,12 @@ class DuckDB(LazyEngine):
 
     def scan(self, path: Path, name: str) -> Scan:
         """A Parquet file."""
+        # pandas tells Arrow of its types on first use. Until then a period looks like an integer.
+        pa.array(pd.array([], "period[D]"))
         file = parquet.ParquetFile(path)
         schema, rows = file.schema_arrow, file.metadata.num_rows
+        if not schema.names:
+            raise empty(name)
         if "file_row_number" in map(str.lower, schema.names):
             raise DataError(f'{name}: DuckDB reserves the heading "file_row_number". Rename it.')
         self._database.files[path] = _stamp(path)
@@ -95,7 +103,7 @@ class DuckDB(LazyEngine):
             for place, (heading, kind) in enumerate(zip(headings, types, strict=True))
             if pa.types.is_dictionary(kind) and rows
         }
-        types = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in types]
+        types = [_as_read(kind) for kind in types]
         columns = [f'file_row_number::{"INTEGER" if rows < 2**31 else "BIGINT"} AS "row"']
         for place, (cell, kind) in enumerate(zip(cells, types, strict=True)):
             columns.append(f"{cell}{'::VARCHAR' * is_text(kind)} AS c{place}")
@@ -133,6 +141,20 @@ class DuckDB(LazyEngine):
             frame.to_native().create(name)
             self._tables.append(name)
             return nw.from_native(connection.table(name))
+
+    def odd_ids(self, ids: Frame) -> Frame:
+        few = self._few_odd_ids(ids)
+        return super().odd_ids(ids) if few is None else self.lift_arrow(few)
+
+    def _few_odd_ids(self, ids: Frame) -> pa.Table | None:
+        found, rows = [], 0
+        with self._running(), _batches(ids.to_native(), _CACHED_BATCH) as batches:
+            for batch in batches:
+                if (odd := are_odd(batch["id"])).any():
+                    found.append(batch.filter(odd))
+                    if (rows := rows + len(found[-1])) > _MOST_ODD:
+                        return None
+            return pa.Table.from_batches(found, batches.schema)
 
     def repeats(self, frame: Frame, column: str) -> Frame | None:
         """Hashes take a fraction of the time and memory of a table of all the ids."""
@@ -187,6 +209,17 @@ class DuckDB(LazyEngine):
             ) from None
 
 
+def portable(relation: Any) -> Any:
+    """A user's relation, with text for the types that Parquet or pandas cannot hold."""
+    odd = [kind.id in ("interval", "union", "bignum", "varint") for kind in relation.types]
+    if not any(odd):
+        return relation
+    cells = (f"#{place + 1}{'::VARCHAR' * cast}" for place, cast in enumerate(odd))
+    return relation.select(
+        *(duckdb.SQLExpression(c).alias(n) for c, n in zip(cells, relation.columns, strict=True))
+    )
+
+
 def _columns(schema: pa.Schema) -> tuple[list[str], list[str], list[pa.DataType]]:
     """The SQL, heading and type of each column. As in pandas, a named index comes first."""
     columns = [(f"#{i + 1}", field.name, field.type) for i, field in enumerate(schema)]
@@ -202,9 +235,18 @@ def _columns(schema: pa.Schema) -> tuple[list[str], list[str], list[pa.DataType]
     return cells, headings, types
 
 
-def _batches(relation: Any) -> pa.RecordBatchReader:
+def _as_read(kind: pa.DataType) -> pa.DataType:
+    """The type that a column of a file has in DuckDB's hands, or can be given back."""
+    if pa.types.is_dictionary(kind):
+        return _as_read(kind.value_type)
+    if getattr(kind, "extension_name", None) in ("arrow.uuid", "arrow.json"):
+        return pa.string()
+    return pa.float64() if pa.types.is_decimal(kind) and kind.precision > 38 else kind
+
+
+def _batches(relation: Any, rows: int = _BATCH) -> pa.RecordBatchReader:
     # The method was renamed in DuckDB 1.5.
-    return (getattr(relation, "to_arrow_reader", None) or relation.fetch_arrow_reader)(_BATCH)
+    return (getattr(relation, "to_arrow_reader", None) or relation.fetch_arrow_reader)(rows)
 
 
 def _categories(file: parquet.ParquetFile, heading: str) -> pd.CategoricalDtype:

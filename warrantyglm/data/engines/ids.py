@@ -1,7 +1,6 @@
 """Ids inside an engine: cleaned there, and matched by `match_ids` on the few that are in doubt."""
 
-import string
-import unicodedata
+import re
 from dataclasses import replace
 
 import narwhals as nw
@@ -14,65 +13,77 @@ from warrantyglm.data.engine import Engine, Frame, as_array
 from warrantyglm.data.engines.lazy import LazyEngine, Scan, how_many
 from warrantyglm.data.engines.non_data import PAD, trimmed
 from warrantyglm.data.reading import match_ids
-from warrantyglm.data.reading.cells import MISSING
+from warrantyglm.data.reading.cells import MISSING, fold
 from warrantyglm.data.source import Codebook, Source
 from warrantyglm.errors import DataError
 
 col = nw.col
 ID = col("unit_id")
 SCIENTIFIC = r"[0-9](?:[.,][0-9]+)?[eE]\+[0-9]{1,3}"
-# Two different ids of this form differ in more than case, spaces or leading zeros.
-_PLAIN = r"^[A-Z1-9][A-Z0-9_/-]*\z"
 _PADDED = r"^0[0-9]+\z"
 # What spreadsheets do to an id, and the part of it to take off.
 _WRAPPINGS = {
     r"^-?[0-9]+(?:[.,]0{1,2}|\.0{4,})\z": r"[.,]0+\z",
-    r"^'.": r"^'",
-    r'^=".*"\z': r'^="|"\z',
+    r"^'[^\n]+\z": r"^'",
+    r'^="[^\n]*"\z': r'^="|"\z',
 }
+_OUTSIDE_PLAIN = r"[^A-Za-z0-9_/-]+"
 _EXAMPLES = 20  # of ids that look alike, for the warnings
+_FEW = 100_000  # changed ids that are looked up in each query; for more, the table is rewritten
 
 
 def typed_ids(
-    scan: Scan, frame: Frame, index: int, cell: nw.Expr, respelled: pa.Table, role: str
+    scan: Scan, frame: Frame, index: int, cell: nw.Expr, role: str, odd: Frame | None
 ) -> Frame:
-    """Add the ids as `clean_ids` would give them, and `plain_<role>` if all are `_PLAIN`.
+    """Add the ids as `clean_ids` would give them, and `plain_<role>` if they are plain text.
 
-    `respelled` has the `old` and `new` forms of those that were written like 1e+05.
+    `odd` is the `odd_ids` of the column, or None if it holds numbers that fit 64 bits.
     """
-    engine, kind = scan.engine, scan.types[index]
-    if pa.types.is_floating(kind):
-        if engine.scalars(scan.frame, parts=how_many(cell != cell.floor()))["parts"]:
+    engine = scan.engine
+    if odd is None:
+        floats = pa.types.is_floating(scan.types[index])
+        if floats and engine.scalars(scan.frame, parts=how_many(cell != cell.floor()))["parts"]:
             raise DataError(
                 f'{scan.name}, column "{scan.headings[index]}" has ids with fractions. Store them '
                 "as text."
             )
         return frame.with_columns(cell.cast(nw.Int64).alias(role))
-    if pa.types.is_integer(kind) and kind != pa.uint64():
-        return frame.with_columns(cell.cast(nw.Int64).alias(role))
-    text, ids = cell.cast(nw.String), col(role)
-    odd = scan.frame.select(text.alias(role)).filter(~ids.str.contains(_PLAIN) | _is_missing(ids))
-    wrapped = ids.str.contains(rf"^{PAD}|{PAD}\z|" + "|".join(_WRAPPINGS))
+    old, frame = col("id"), frame.with_columns(cell.alias(role))
+    wrapped = old.str.contains(rf"^{PAD}|{PAD}\z|" + "|".join(_WRAPPINGS))
     found = engine.scalars(
-        odd, odd=nw.len(), missing=how_many(_is_missing(ids)), wrapped=how_many(wrapped)
+        odd, odd=nw.len(), missing=how_many(_is_missing(old)), wrapped=how_many(wrapped)
     )
-    frame = frame.with_columns(text.alias(role))
     if found["odd"] == (found["missing"] or 0):
         frame = frame.with_columns(nw.lit(True).alias(f"plain_{role}"))
-    if len(respelled):
-        table = respelled.set_column(1, "new", respelled["new"].cast(pa.string()))
-        frame = _respell(engine, frame, role, table)
-    if found["wrapped"]:
-        frame = frame.with_columns(trimmed(ids).alias(role))
-    if found["wrapped"] or found["missing"]:
-        frame = frame.with_columns(nw.when(~_is_missing(ids)).then(ids).alias(role))
-    if found["wrapped"]:
-        bare = ids
-        for pattern, wrapping in _WRAPPINGS.items():
-            unwrapped = ids.str.replace_all(wrapping, "")
-            bare = nw.when(ids.str.contains(pattern)).then(unwrapped).otherwise(bare)
-        frame = engine.hold(frame.with_columns(bare.alias(role)))
-    return frame
+    if not found["wrapped"] and not found["missing"]:
+        return frame
+    changed = odd.filter(wrapped | _is_missing(old)).select("id").unique()
+    changed = changed.with_columns(new=trimmed(old))
+    new = bare = col("new")
+    for pattern, wrapping in _WRAPPINGS.items():
+        unwrapped = new.str.replace_all(wrapping, "")
+        bare = nw.when(new.str.contains(pattern)).then(unwrapped).otherwise(bare)
+    changed = changed.select(old.alias(role), new=nw.when(~_is_missing(new)).then(bare))
+    frame = respell(engine, frame, role, engine.hold(changed))
+    return engine.hold(frame) if found["wrapped"] > _FEW else frame
+
+
+def as_text(cell: nw.Expr, kind: pa.DataType) -> nw.Expr | None:
+    """A column of ids as text, or None if they are numbers that fit 64 bits."""
+    if pa.types.is_floating(kind) or (pa.types.is_integer(kind) and kind != pa.uint64()):
+        return None
+    text = cell.cast(nw.String)
+    if pa.types.is_decimal(kind) and kind.scale > 0:  # Spark may write zero as 0E-10
+        return text.str.replace_all(r"\.0+\z", "").str.replace_all(r"^0E-[0-9]+\z", "0")
+    return text
+
+
+def respell(engine: LazyEngine, frame: Frame, role: str, pairs: Frame) -> Frame:
+    """Replace each id in the first column of `pairs` by the one in the second, or by null."""
+    old, new = map(col, pairs.columns)
+    frame = engine.look_up(frame, pairs.select(old.alias(role), new=new, found=nw.lit(1)), role)
+    ids = nw.when(col("found").is_null()).then(col(role)).otherwise(col("new"))
+    return frame.with_columns(ids.alias(role)).drop("new", "found")
 
 
 def link(sales: Source, claims: Source) -> tuple[Source, Source]:
@@ -83,20 +94,22 @@ def link(sales: Source, claims: Source) -> tuple[Source, Source]:
     sales, claims = lift(sales, engine), lift(claims, engine)
     if all(table.frame.collect_schema()["unit_id"].is_integer() for table in (sales, claims)):
         return sales, claims
-    plain = all(_are_plain(table) for table in (sales, claims))
     sales, claims = (
         replace(table, frame=table.frame.with_columns(ID.cast(nw.String)))
         for table in (sales, claims)
     )
-    if plain:
+    odd = [_odd_ids(engine, table.frame) for table in (sales, claims)]
+    if all(each is None for each in odd):
         return sales, claims
-    units, ids = _in_doubt(engine, sales.frame, claims.frame)
+    units, ids = _in_doubt(engine, sales.frame, claims.frame, *_keyed(engine, odd))
     sold, claimed = match_ids(_in_memory(sales, units), _in_memory(claims, ids))
     numbers = [table.frame.to_native()["unit_id"].to_numpy(np.int64) for table in (sold, claimed)]
     place = pd.Index(numbers[0]).get_indexer(numbers[1])
     pairs = pa.table({"old": ids.filter(place >= 0), "new": units.take(place[place >= 0])})
     pairs = pairs.filter(pc.not_equal(pairs["old"], pairs["new"]))
-    frame = _respell(engine, claims.frame, "unit_id", pairs) if len(pairs) else claims.frame
+    frame = claims.frame
+    if len(pairs):
+        frame = respell(engine, frame, "unit_id", engine.lift_arrow(pairs))
     return replace(sales, notes=sold.notes), replace(claims, frame=frame, notes=claimed.notes)
 
 
@@ -119,58 +132,72 @@ def _is_missing(ids: nw.Expr) -> nw.Expr:
     return nw.when(short).then(ids.str.to_lowercase().is_in(sorted(MISSING))).otherwise(False)
 
 
-def _are_plain(source: Source) -> bool:
-    if "plain_unit_id" in source.frame.columns:
-        return True
-    engine, ids = source.engine, source.frame.select(ID.cast(nw.String))
-    assert isinstance(engine, LazyEngine)
-    return not engine.scalars(ids.filter(~ID.str.contains(_PLAIN)).head(1), n=nw.len())["n"]
+def _odd_ids(engine: LazyEngine, frame: Frame) -> Frame | None:
+    if "plain_unit_id" in frame.columns:
+        return None
+    odd = engine.odd_ids(frame.select("row", id=ID))
+    return odd if engine.scalars(odd, rows=nw.len())["rows"] else None
 
 
-def _respell(engine: LazyEngine, frame: Frame, role: str, pairs: pa.Table) -> Frame:
-    frame = engine.look_up(frame, engine.lift_arrow(pairs.rename_columns([role, "new"])), role)
-    return frame.with_columns(nw.coalesce("new", role).alias(role)).drop("new")
+def _keyed(engine: LazyEngine, tables: list[Frame | None]) -> list[Frame | None]:
+    """Add a `key` that any two ids share if `match_ids` could take one for the other.
+
+    It is what is left in the plain form, so a plain id is its own key.
+    """
+    key = col("id")
+    every = nw.concat([table.select("id") for table in tables if table is not None])
+    foreign = every.filter(key.str.contains(r"[^\x00-\x7f]"))
+    foreign = engine.collect(foreign.select(key.str.replace_all(r"[\x00-\x7f]+", "")).unique())
+    signs = pa.array(sorted(set("".join(foreign["id"].to_pylist()))), pa.string())
+    for sign, folded in zip(signs.to_pylist(), fold(signs).to_pylist(), strict=True):
+        if letters := re.sub(_OUTSIDE_PLAIN, "", folded):  # as in É, ﬁ or a full-width 3
+            key = key.str.replace_all(sign, letters, literal=True)
+    key = key.str.replace_all(f"^[^A-Za-z1-9]+|{_OUTSIDE_PLAIN}", "").str.to_uppercase()
+    return [None if t is None else engine.hold(t.with_columns(key=key)) for t in tables]
 
 
-def _outline(ids: nw.Expr) -> nw.Expr:
-    """A key that any two ids share if `match_ids` could take one for the other."""
-    lower = narrow = ids.str.to_lowercase()
-    for letter in string.digits + string.ascii_lowercase:
-        narrow = narrow.str.replace_all(chr(ord(letter) + 0xFEE0), letter, literal=True)
-    text = nw.when(ids.str.contains(r"[\x{ff10}-\x{ff5a}]")).then(narrow).otherwise(lower)
-    return text.str.replace_all(r"^[^a-z1-9]+|[^a-z0-9]+", "")
-
-
-def _in_doubt(engine: LazyEngine, sales: Frame, claims: Frame) -> tuple[pa.Array, pa.Array]:
+def _in_doubt(
+    engine: LazyEngine, sales: Frame, claims: Frame, odd_units: Frame, odd_ids: Frame
+) -> tuple[pa.Array, pa.Array]:
     """Of each table, the ids on which `match_ids` would act or remark, in file order."""
-    units, ids = (
-        engine.hold(frame.filter(~ID.is_null()).select("row", "unit_id", key=_outline(ID)))
-        for frame in (sales, claims)
+    units, ids = (frame.select("row", id=ID, key=ID) for frame in (sales, claims))
+    padded = col("id").str.contains(_PADDED)
+    doubts = [t.filter(padded).sort("row").head(1) for t in (odd_units, odd_ids) if t is not None]
+    if odd_units is None:
+        doubts.append(odd_ids)
+    else:
+        doubts.append(ids.join(odd_units, "key", "semi"))
+        if odd_ids is not None:
+            doubts.append(odd_ids.join(odd_units, "id", "anti"))
+        doubts += _alike(engine, _near(units, odd_units, odd_units), odd_ids)
+    wanted = engine.hold(nw.concat([frame.select("key") for frame in doubts]).unique())
+
+    def in_order(rows: Frame) -> pa.Array:
+        found = engine.collect(rows.group_by("id").agg(col("row").min()))
+        return found.sort_by("row")["id"].combine_chunks().cast(pa.string())
+
+    return in_order(_near(units, odd_units, wanted)), in_order(_near(ids, odd_ids, wanted))
+
+
+def _near(every: Frame, odd: Frame | None, keys: Frame) -> Frame:
+    """The rows, plain or odd, that have one of these keys."""
+    parts = (frame for frame in (every, odd) if frame is not None)
+    return nw.concat(
+        [frame if frame is keys else frame.join(keys, "key", "semi") for frame in parts]
     )
-    lost = engine.collect(ids.join(units, "unit_id", "anti").select("unit_id", "key").unique())
-    keys = [lost["key"]]
-    if foreign := [text for text in lost["unit_id"].to_pylist() if not text.isascii()]:
-        forms = [unicodedata.normalize(form, text) for text in foreign for form in ("NFKC", "NFKD")]
-        spellings = engine.lift_arrow(pa.table({"unit_id": forms}))
-        keys.append(engine.collect(spellings.select(key=_outline(ID)))["key"])
-    examples = [
-        frame.filter(ID.str.contains(_PADDED)).sort("row").head(1) for frame in (units, ids)
-    ]
-    if (shared := engine.repeats(units, "key")) is not None:
-        alike = units.join(shared, "key", "semi").group_by("key")
-        alike = alike.agg(col("row").min(), least=ID.min(), most=ID.max())
-        alike = alike.filter(col("least") != col("most"))
-        for frame in (alike, alike.join(ids, "key", "semi")):
-            examples.append(frame.sort("row").head(_EXAMPLES))
-    keys += [engine.collect(frame.select("key"))["key"] for frame in examples]
-    chunks = [chunk.cast(pa.string()) for each in keys for chunk in each.chunks]
-    wanted = engine.lift_arrow(pa.table({"key": pa.chunked_array(chunks, pa.string()).unique()}))
 
-    def near(frame: Frame) -> pa.Array:
-        found = frame.join(wanted, "key", "semi").group_by("unit_id").agg(col("row").min())
-        return engine.collect(found).sort_by("row")["unit_id"].combine_chunks().cast(pa.string())
 
-    return near(units), near(ids)
+def _alike(engine: LazyEngine, units: Frame, odd_ids: Frame | None) -> list[Frame]:
+    """The first few keys that different units share, and the first few of those with odd claims."""
+    units = engine.hold(units)
+    if (shared := engine.repeats(units, "key")) is None:
+        return []
+    alike = units.join(shared, "key", "semi").group_by("key")
+    alike = alike.agg(col("row").min(), least=col("id").min(), most=col("id").max())
+    groups = [alike.filter(col("least") != col("most"))]
+    if odd_ids is not None:
+        groups.append(groups[0].join(odd_ids, "key", "semi"))
+    return [group.sort("row").head(_EXAMPLES) for group in groups]
 
 
 def _in_memory(source: Source, ids: pa.Array) -> Source:

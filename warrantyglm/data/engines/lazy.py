@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from warrantyglm.data.engine import Engine, Frame, Recoding, Summaries
+from warrantyglm.data.engines.plain import is_odd
 from warrantyglm.errors import DataError
 from warrantyglm.numerics.arrays import IntArray
 
@@ -37,6 +38,10 @@ class LazyEngine(Engine):
     def scalars(self, frame: Frame, **summaries: nw.Expr) -> dict[str, Any]:
         """Summaries of the whole frame."""
         return self.collect(frame.select(**summaries)).to_pylist()[0]
+
+    def odd_ids(self, ids: Frame) -> Frame:
+        """Of a table of `row` and `id`, the rows whose id is not plain."""
+        return self.hold(ids.filter(is_odd(col("id"))))
 
     def fetch(
         self, frame: Frame, columns: Sequence[str] | None = None, where: nw.Expr | None = None
@@ -137,6 +142,17 @@ class Scan:
                 "numbers or group labels."
             )
         return table.sort_by("row")
+
+    def as_written(self, values: pa.ChunkedArray, index: int) -> pa.ChunkedArray:
+        """Cells with their column's type again: DuckDB knows no durations, periods or zones."""
+        kind = self.types[index]
+        storage = getattr(kind, "storage_type", kind)
+        if values.type == kind or not (
+            has_zone(kind) or pa.types.is_duration(kind) or storage != kind
+        ):
+            return values
+        values = values.cast(storage)
+        return values if storage == kind else kind.wrap_array(values)
 
 
 def how_many(holds: nw.Expr) -> nw.Expr:

@@ -1,7 +1,7 @@
 """Totals, empty rows and notes in a large table. The engine finds suspects; the reader judges."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import add
@@ -13,8 +13,18 @@ import pyarrow as pa
 
 from warrantyglm.data.engine import Frame
 from warrantyglm.data.engines.lazy import Scan
-from warrantyglm.data.reading.cells import PADDING
-from warrantyglm.data.reading.raw import _FOOTER, _SUM, HEAD, TOTAL, RawTable, drop_non_data
+from warrantyglm.data.reading.cells import PADDING, BadValue, Clues
+from warrantyglm.data.reading.numbers import parse_numbers
+from warrantyglm.data.reading.options import Mark
+from warrantyglm.data.reading.raw import (
+    _FOOTER,
+    _SUM,
+    HEAD,
+    TOTAL,
+    RawTable,
+    drop_non_data,
+    drop_subtotals,
+)
 from warrantyglm.numerics.arrays import IntArray
 
 col = nw.col
@@ -62,13 +72,49 @@ def set_aside(
     )
     cells = cells.reindex(np.union1d(rows, stand_ins))
     cells.loc[stand_ins, anchor] = "1"
+    cells.index += (first_line := scan.first_line or 0)
     raw = RawTable(scan.name, scan.headings, cells, from_grid=scan.first_line is not None)
     raw = drop_non_data(raw, scan.headings[anchor], [])
-    dropped = np.setdiff1d(rows, raw.cells.index)
-    last = raw.cells.index[-1:].intersection(rows[found["bare"].to_numpy().astype(bool)])
-    skipped = dict(Counter(scan.skipped) + Counter(raw.skipped))
-    scan = replace(scan, frame=without_rows(scan, dropped, scan.frame), skipped=skipped)
-    return scan, dropped, int(last[0]) if len(last) else None
+    kept = raw.cells.index - first_line
+    dropped = np.setdiff1d(rows, kept)
+    last = kept[-1:].intersection(rows[found["bare"].to_numpy().astype(bool)])
+    return _less(scan, dropped, raw.skipped), dropped, int(last[0]) if len(last) else None
+
+
+def without_subtotals(scan: Scan, count: int, decimal: Mark | None) -> tuple[Scan, IntArray]:
+    """What `drop_subtotals` leaves, judged on the counts by label, and the rows it drops."""
+    engine, none = scan.engine, np.zeros(0, np.int64)
+    cells = {
+        f"c{i}": col(f"c{i}") for i in range(len(scan.types)) if scan.is_text(i) and i != count
+    }
+    if not cells:
+        return scan, none
+    labels = {
+        name: nw.when(fits(cell, rf"{TOTAL}|(?i)\(?all\)?")).then(cell).otherwise(nw.lit(""))
+        for name, cell in cells.items()
+    }
+    frame = scan.frame.select("row", count=col(f"c{count}"), **labels)
+    groups = engine.collect(frame.group_by("count", *labels).agg(rows=nw.len()))
+    try:
+        counts = parse_numbers(
+            groups["count"].to_pandas(), "count", decimal, Clues(continental=True)
+        )
+    except BadValue:
+        return scan, none
+    columns = [counts * groups["rows"].to_numpy(), *(groups[name].to_pylist() for name in labels)]
+    raw = RawTable(scan.name, ["count", *labels], pd.DataFrame(dict(enumerate(columns))))
+    sums = raw.cells.index.difference(drop_subtotals(raw, "count", decimal).cells.index)
+    if not len(sums):
+        return scan, none
+    marks = engine.lift_arrow(groups.take(sums.to_numpy()).select(list(labels)))
+    found = engine.collect(frame.join(marks, list(labels), "semi").select("row"))
+    rows = np.sort(found["row"].to_numpy()).astype(np.int64)
+    return _less(scan, rows, {"total row": len(rows)}), rows
+
+
+def _less(scan: Scan, rows: IntArray, reasons: Mapping[str, int]) -> Scan:
+    skipped = dict(Counter(scan.skipped) + Counter(reasons))
+    return replace(scan, frame=without_rows(scan, rows, scan.frame), skipped=skipped)
 
 
 def _suspects(scan: Scan, anchor: int, quantities: Sequence[int]) -> pa.Table:

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from warrantyglm.data.engine import Frame
 from warrantyglm.data.engines.lazy import LazyEngine, Scan, has_zone, is_dated
+from warrantyglm.errors import DataError
 
 
 class Polars(LazyEngine):
@@ -38,10 +39,25 @@ class Polars(LazyEngine):
         return Scan(name, self, frame, len(source), source.columns, types, categories=categories)
 
     def collect(self, frame: Frame) -> pa.Table:
-        return frame.to_native().collect().to_arrow(compat_level=pl.CompatLevel.oldest())
+        return _run(frame).to_arrow(compat_level=pl.CompatLevel.oldest())
 
     def lift_arrow(self, table: pa.Table) -> Frame:
         return nw.from_native(pl.DataFrame(table).lazy())
 
     def hold(self, frame: Frame) -> Frame:
-        return nw.from_native(frame.to_native().collect().lazy())
+        return nw.from_native(_run(frame).lazy())
+
+
+def portable(source: Any) -> Any:
+    """A user's frame or query, with text for the 128-bit integers that Arrow cannot hold."""
+    wide = [getattr(pl, name) for name in ("Int128", "UInt128") if hasattr(pl, name)]
+    return source.cast(dict.fromkeys(wide, pl.String))
+
+
+def _run(frame: Frame) -> pl.DataFrame:
+    try:
+        return frame.to_native().collect()
+    except pl.exceptions.PolarsError as error:
+        raise DataError(
+            f"Polars could not read the data ({str(error).splitlines()[0]})."
+        ) from error

@@ -1,0 +1,74 @@
+"""A small table that raises the same `doubts` as a large one."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from warrantyglm.data.engines.lazy import Scan, how_many
+from warrantyglm.data.reading import ReadOptions
+from warrantyglm.data.reading.cells import plain
+from warrantyglm.data.reading.doubts import _COUNTED, _JOB_NUMBER
+from warrantyglm.data.reading.headings import fits, key
+from warrantyglm.data.reading.labels import clean_covariate, clean_labels
+from warrantyglm.data.reading.numbers import CURRENCIES, UNITS
+from warrantyglm.data.source import Source
+
+col = nw.col
+
+
+def sketch(
+    source: Source, scan: Scan, parsed: dict[str, Any], options: ReadOptions, *, of_claims: bool
+) -> Source:
+    """`parsed` has the telling values of each role; those of the covariates are found here."""
+    columns = parsed | {name: np.array([None]) for name in source.covariates.values()}
+    by_unit = of_claims and "unit_id" in parsed and "claim_id" not in parsed
+    texts = []
+    for heading, name in source.covariates.items():
+        index = scan.headings.index(heading)
+        if pa.types.is_nested(scan.types[index]):
+            continue
+        if by_unit and _JOB_NUMBER.fullmatch(key(heading)):
+            columns["unit_id"] = np.ones(1)
+            columns[name] = clean_covariate(_shared(source, scan, name), options).values
+        elif fits(heading, "sales") or fits(heading, "claims") or re.search(_COUNTED, key(heading)):
+            columns[name] = clean_covariate(_ends(source, scan, name), options).values
+        if scan.is_text(index):
+            texts.append(name)
+    if texts and {"cost", "usage"} & parsed.keys():
+        columns |= {n: source.codebooks[n]().values for n in _may_name_units(source, scan, texts)}
+    # Twice over, so that it does not have the look of totals.
+    length = 2 * max(1, *map(len, columns.values()))
+    cycled = {
+        name: values[np.arange(length) % len(values)] if len(values) else np.full(length, np.nan)
+        for name, values in columns.items()
+    }
+    return replace(source, frame=nw.from_native(pd.DataFrame(cycled)))
+
+
+def _ends(source: Source, scan: Scan, name: str) -> pd.Series:
+    """A column's least and greatest values, and a blank if it has one."""
+    cell = col(name)
+    ends = scan.engine.scalars(
+        source.frame, least=cell.min(), most=cell.max(), blank=how_many(cell.is_null())
+    )
+    return pd.Series([ends["least"], ends["most"], *[None] * bool(ends["blank"])])
+
+
+def _shared(source: Source, scan: Scan, name: str) -> pd.Series:
+    """Some of the values that stand on two rows of one unit."""
+    pairs = source.frame.select("unit_id", name).drop_nulls().group_by("unit_id", name)
+    twice = pairs.agg(rows=nw.len()).filter(col("rows") > 1).select(name).unique()
+    return pd.Series(scan.engine.collect(twice.head(100))[name].to_pylist(), dtype=object)
+
+
+def _may_name_units(source: Source, scan: Scan, texts: list[str]) -> list[str]:
+    """The columns whose first rows hold nothing but currencies, or km and miles."""
+    first = scan.engine.collect(source.frame.select(texts).head(1000))
+    units = {*CURRENCIES, *UNITS["usage"]}
+    labels = {name: pd.Series(clean_labels(first[name].to_pandas()).values) for name in texts}
+    return [name for name in texts if set(map(plain, labels[name].dropna().unique())) <= units]
