@@ -93,6 +93,7 @@ class Source:
     codebooks: Mapping[str, Callable[[], Codebook]] = field(default_factory=dict)
     # and `row` still counts these skipped lines.
     dropped: IntArray = field(default_factory=lambda: np.zeros(0, np.int64))
+    chart: bool = False  # read from a Nevada chart
 
     def __getstate__(self) -> dict[str, Any]:
         if self.engine.in_memory:

@@ -212,12 +212,16 @@ class Grid:
             else:
                 edges = self.ages.edges(self.table, p.sale[rows])
                 cuts = np.hstack([edges, np.broadcast_to(starts, (len(rows), len(starts)))])
+                if line.cover is not None:  # the months that are served in part stand alone
+                    ends = p.covered[rows]
+                    cuts = np.column_stack([cuts, p.sale[rows] + 1, ends - 1, ends])
                 stop = np.minimum(np.minimum(p.end[rows], p.covered[rows]), line.as_of) + 1
                 cuts = np.sort(cuts).clip(p.entry[rows, None], stop[:, None]) - line.first_sale
                 weight = np.diff(running[cuts], axis=1)
                 which, cut = np.nonzero(weight)
                 profile = rows[which]
                 tick, each = cuts[which, cut] + line.first_sale, weight[which, cut]
+                each *= line.served(tick - p.sale[profile])
             places = Places(
                 self._group_of_profile[profile],
                 self._cohorts[1][profile],

@@ -150,11 +150,8 @@ def _power(
     model: RateModel, ages: Ages, base: FloatArray, grid: Rates, stratum: IntArray, age: IntArray
 ) -> tuple[FloatArray, FloatArray, list[Loading]]:
     """Poisson regression of each stratum's mean fitted rate on the log of age."""
-    line, size = model.table.timeline, base.shape[1]
-    whole = line.clock == "elapsed" or (
-        line.periods.length == 1 and line.periods.axis.kind == "day"
-    )
-    x = np.log(np.arange(size) + 0.5 if whole else np.maximum(np.arange(size), 1 / 3))
+    size = base.shape[1]
+    x = np.log(model.table.exposure.mid_ages(np.arange(size)))
     units = np.repeat(model.table.cohorts["units"].to_numpy(float), model.n_types)
     fitted = base[ages.stratum] * grid.rate.reshape(-1, size) * units[:, None]
     claims = gather(ages.stratum, len(base), np.ones(len(units)), fitted)

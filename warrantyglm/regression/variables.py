@@ -11,7 +11,7 @@ import pandas as pd
 from warrantyglm.data.axis import DAYS
 from warrantyglm.data.inputs import time_on
 from warrantyglm.errors import DataError, ModelError, WarrantyError
-from warrantyglm.numerics.arrays import FloatArray, IntArray
+from warrantyglm.numerics.arrays import IntArray
 from warrantyglm.numerics.formula import plain_columns
 from warrantyglm.regression.layout import Index
 from warrantyglm.tables.keys import distinct_rows, locate
@@ -115,7 +115,8 @@ class Variables:
         """The axes for the variables `names`. `rows` also holds `sale` and the `keys`."""
         ages, calendar = np.arange(n_ages), np.arange(n_calendar)
         line, place = self.table.timeline, None
-        made: dict[str, Any] = {"age": ages, "mid_age": _mid_age(line, ages), "calendar": calendar}
+        middles = self.table.exposure.mid_ages(ages)
+        made: dict[str, Any] = {"age": ages, "mid_age": middles, "calendar": calendar}
         joined = [name for name in self.joined if name in names]
         if any(name in names and name not in joined for name in self.of_calendar[1:]):
             made |= _seasons(line, calendar)
@@ -149,17 +150,6 @@ class Variables:
             row = rows[self.keys].iloc[[place.argmin()]].to_dict("records")[0]
             raise ModelError(f"calendar_covariates has no rows for {row}.")
         return pd.concat(parts, ignore_index=True), place
-
-
-def _mid_age(line: Timeline, ages: IntArray) -> FloatArray:
-    """The mean time in service during each age, in periods.
-
-    On the calendar clock units are sold throughout a period, so age a is centred on a; the
-    exposure at age 0 is a triangle, centred on a third.
-    """
-    if line.clock == "elapsed" or line.periods.length == 1:
-        return ages.astype(float) + 0.5
-    return np.maximum(ages, 1 / 3)
 
 
 def _seasons(line: Timeline, calendar: IntArray) -> dict[str, Any]:

@@ -18,7 +18,8 @@ def delay_chances(data: WarrantyData, delay: ReportingDelay | None) -> pd.Series
         return pd.Series([1.0], index=[0.0])
     span = int(data.axis.ticks(data.terms.as_of - data.cohorts()["sale"].min()))
     lags = np.arange(span + 2) / data.axis.resolution
-    chances = pd.Series(np.diff(delay.cdf(lags[:-1]), prepend=0, append=1), lags)
+    reported = delay.reported_share(lags[:-1], data.last_share)[0]
+    chances = pd.Series(np.diff(reported, prepend=0, append=1), lags)
     return chances[chances > 0]
 
 

@@ -7,7 +7,7 @@ from typing import Literal, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.axis import PeriodName
+from warrantyglm.data.axis import DAYS, PeriodName
 from warrantyglm.data.dataset import MISSING, By, WarrantyData, column_names
 from warrantyglm.errors import DataError, DataWarning, OptionError, check_option, warn
 from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
@@ -19,6 +19,11 @@ from warrantyglm.tables.timeline import Clock, Timeline
 
 _WINDOW = ["sale", "entry", "end"]
 _MISSED = 20  # claims that would not all fail to come by chance
+_WHOLE_FIRST_MONTH = (
+    "The chart's month of sale counts as a whole month in service. If units were sold throughout "
+    "it, the rate at age 0 is half too low, and a smooth curve or a test of age will show false "
+    "wear: add I(age == 0) to the formula."
+)
 
 
 @runtime_checkable
@@ -66,7 +71,8 @@ def tabulate(
     units, unit_errors = _fleet(data, own, sales)
     first = int(data.axis.ticks(units["sale"].min()))
     as_of = int(data.axis.ticks(data.terms.as_of))
-    line = Timeline(data.axis.periods(period, first), clock, first, as_of, data.last_share)
+    periods = data.axis.periods(period, first)
+    line = Timeline(periods, clock, first, as_of, data.last_share, _months_of_cover(data))
     cohorts, profiles, order = _profiles(data, units, unit_errors, own, line)
     last = np.minimum(np.minimum(profiles.end, profiles.covered), as_of)
     n_ages = int(line.age(profiles.sale, last).max()) + 1
@@ -76,12 +82,23 @@ def tabulate(
     used = choose_delay(data, delay)
     exposure = Exposure(line, profiles, n_ages, *_reported_share(data, used, line))
     notes = (*(used.notes if used else ()), *_cautions(data, cohorts, own, sales))
+    monthly_chart = data.axis.kind == "month" and data.inputs.claims.chart
+    if monthly_chart and (profiles.entry == profiles.sale).any():
+        notes += (_WHOLE_FIRST_MONTH,)
     doubts = (*_claim_cautions(data, events, used), *_silence(data, events, exposure))
     notes += tuple(warn(doubt, DataWarning) for doubt in doubts)
     origin = (used, data.warranty, data, notes, rebuild, data.as_of_text)
     table = ClaimTable(cohorts, exposure, events, tuple(names), types, *origin)
     _check_claims_are_exposed(table)
     return table.by_exact_age if exact_age else table
+
+
+def _months_of_cover(data: WarrantyData) -> float | None:
+    """For dates that are only months. A Nevada chart counts whole months, as its trade does."""
+    if data.axis.kind != "month" or data.inputs.claims.chart:
+        return None
+    days = data.warranty.length_in_days
+    return np.inf if days is None or data.warranty.renewing else days / DAYS["month"]
 
 
 def _fleet(

@@ -108,14 +108,15 @@ class ReportingDelay(Result):
     def reported_share(self, lags: FloatArray, last_share: float) -> tuple[FloatArray, FloatArray]:
         """The share reported of the claims that occurred `lags` before `as_of`, and its errors.
 
-        When only `last_share` of the `as_of` month has passed, so have that share of its reports.
+        Inside a month they are interpolated from those of whole months.
         """
-        shares, errors = self.cdf(lags), self.errors(lags)
-        if last_share < 1:
-            before = np.maximum(lags - 1, 0)
-            shares = last_share * shares + (1 - last_share) * self.cdf(before)
-            errors = last_share * errors + (1 - last_share) * self.errors(before)
-        return shares, errors
+        if last_share == 1:
+            return self.cdf(lags), self.errors(lags)
+        months, whole = lags.astype(np.int64), np.arange(int(np.max(lags)) + 3)
+        cdf = self.cdf(whole)
+        least = np.where(months > 0, cdf[months - 1], cdf[0] * last_share**2)
+        shares = _part_month(cdf, months, last_share).clip(least, cdf[months])
+        return shares, _part_month(self.errors(whole), months, last_share)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """`delay`, `pmf`, `cdf`, its `se` (eq. 5) and limits on the log(-log) scale."""
@@ -278,6 +279,23 @@ def _reports(data: WarrantyData) -> Reports:
     count = sum_by(which, claims["claims"], len(keys))
     keys, count = keys[count > 0], count[count > 0]
     return Reports(axis, as_of, keys // width, keys % width - 1, count, data.last_share)
+
+
+def _part_month(cdf: FloatArray, lags: IntArray, share: float) -> FloatArray:
+    """F by month (last axis), when only `share` of the last month has passed.
+
+    Let I be the integral of the delay's own distribution. Claims spread over a month that began x
+    months ago are reported with chance I(x) - I(x - 1), so the running sum of F by month is I at
+    whole months. I is smooth, and a cubic through its four nearest values gives it in between.
+    """
+    integral = np.cumsum(np.insert(cdf, 0, 0, axis=-1), axis=-1)
+
+    def at(month: IntArray) -> FloatArray:
+        first = np.maximum(month - 1, 0)
+        powers = np.vander(month + share - first, 4) @ np.linalg.inv(np.vander(np.arange(4)))
+        return np.sum(integral[..., first[:, None] + np.arange(4)] * powers, axis=-1)
+
+    return np.where(lags > 0, at(lags) - at(np.maximum(lags - 1, 0)), at(lags) / share)
 
 
 def _beyond(terms: FloatArray) -> FloatArray:

@@ -114,9 +114,10 @@ class Exposure:
 
     def bands(self) -> Bands | None:
         """The product form that holds when a period is one tick; otherwise None."""
-        if self.timeline.periods.length != 1 or self.given is not None:
+        line = self.timeline
+        if line.periods.length != 1 or line.cover is not None or self.given is not None:
             return None
-        p, zero = self.profiles, self.timeline.first_sale
+        p, zero = self.profiles, line.first_sale
         last = np.minimum(np.minimum(p.end, p.covered), zero + len(self.weights) - 1)
         last_age = np.minimum(last - p.sale, self.n_ages - 1)
         return Bands(p.cohort, p.sale - zero, p.units, p.entry - p.sale, last_age, self.weights)
@@ -149,9 +150,28 @@ class Exposure:
         whole = Exposure(line, fleet, self.n_ages, np.ones(ticks), self.weight_errors[:0])
         return whole.by_age() / units.sum()
 
+    def mid_ages(self, ages: IntArray) -> FloatArray:
+        """The mean time in service during each age, in periods.
+
+        On the calendar clock units are sold throughout a period, so age a is centred on a; the
+        exposure at age 0 is a triangle, centred on a third. In a chart whose first returns come a
+        month after the sale, that month is the first in service.
+        """
+        line, p = self.timeline, self.profiles
+        if line.periods.length != 1:
+            shift = 0.5 * (line.clock == "elapsed")
+        elif line.periods.axis.kind == "month":
+            shift = -0.5 * (p.entry > p.sale).all()
+        else:
+            shift = 0.5 * (self.given is None)
+        return np.maximum(ages + shift, 1 / 3)
+
     @property
     def _running(self) -> FloatArray:
         return np.concatenate([[0], np.cumsum(self.weights)])
+
+    def _served(self, size: int) -> FloatArray:
+        return self.timeline.served(np.arange(size))
 
     def _runs(self, width: int) -> Iterator[slice]:
         size = max(_BLOCK // width, 1)
@@ -179,10 +199,12 @@ class Exposure:
         edges = self._within(rows, line.birthdays(sale, self.n_ages)[which])
         if line.periods.length == 1:
             inside = edges[:, 1:] > edges[:, :-1]
-            return np.append(self.weights, 0)[edges[:, :-1]] * inside
-        if self.ageing is None:
+            return np.append(self.weights, 0)[edges[:, :-1]] * inside * self._served(self.n_ages)
+        if self.ageing is None and line.cover is None:
             return np.diff(self._running[edges], axis=1) / line.periods.length
-        offsets, rates, scale = self.ageing
+        size = len(self.weights)
+        by_tick = Ageing(np.arange(size + 1), self._served(size), np.ones(self.n_ages))
+        offsets, rates, scale = self.ageing or by_tick
         sold, running = self.profiles.sale[rows, None], self._running
         at_steps = running[self._within(rows, sold + offsets)]
         before = np.cumsum(np.pad(np.diff(at_steps, axis=1) * rates, ((0, 0), (1, 0))), axis=1)

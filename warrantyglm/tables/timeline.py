@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from warrantyglm.data.axis import Periods
-from warrantyglm.numerics.arrays import IntArray
+from warrantyglm.numerics.arrays import FloatArray, IntArray
 
 Clock = Literal["calendar", "elapsed"]
 
@@ -26,6 +26,7 @@ class Timeline:
     first_sale: int  # tick
     as_of: int  # tick
     last_share: float = 1.0  # the observed part of the `as_of` tick
+    cover: float | None = None  # its months, when sales lie anywhere in ticks that are months
 
     @property
     def name(self) -> str:
@@ -72,6 +73,20 @@ class Timeline:
             return self.periods.after(sale[:, None], ages)
         index = self.index(sale)
         return self.start(np.arange(index.max() + n_ages + 1))[index[:, None] + ages]
+
+    def served(self, ticks: IntArray) -> FloatArray:
+        """The mean part of a tick that is spent under cover, so many ticks after that of the sale.
+
+        A unit sold anywhere in a month serves half of it, and half of its anniversary month.
+        """
+        if self.cover is None:
+            return np.ones(np.shape(ticks))
+
+        def begun(lag: float) -> FloatArray:
+            early, late = (np.clip(ticks + shift - lag, 0, 1) for shift in (1, 0))
+            return early**2 / 2 + late - late**2 / 2
+
+        return begun(0) - begun(self.cover)
 
     @property
     def _zero(self) -> int:

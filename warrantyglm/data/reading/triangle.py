@@ -234,7 +234,7 @@ class Triangle:
         frame = frame.assign(row=frame.index, **{x: covariates[h].array for h, x in names.items()})
         headings = {role: _HEADINGS.get(role, role) for role in roles}
         original = pd.DataFrame(written).take
-        return Source(name, nw.from_native(frame), headings, kinds, names, original)
+        return Source(name, nw.from_native(frame), headings, kinds, names, original, chart=True)
 
     def _from_sale(self) -> "Triangle":
         """Blank the zeros that pad a chart before each sale, and refuse anything else there."""
