@@ -12,14 +12,13 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
 import warrantyglm as wg
 from warrantyglm.data.engines import choice, columns, ids
 from warrantyglm.data.engines import duckdb as duckdb_engine
-from warrantyglm.data.engines.hashes import repeated_hashes
 from warrantyglm.data.engines.plain import are_odd, is_odd
 
 AS_OF = "2024-06-30"
@@ -184,6 +183,7 @@ def test_ids_that_all_need_cleaning(monkeypatch, both, fleet):
     assert both(sales, fleet.claims, "parquet", as_of="2030-01-01").n_claims == len(fleet.claims)
 
 
+@example([f"A{chr(code)}" for code in range(256)] + [f"{chr(code)}A" for code in range(256)], 0)
 @given(
     st.lists(
         st.none() | st.sampled_from(["NA", "N/A"]) | st.text("AZ019_/-@[.:az É\n", max_size=3)
@@ -202,14 +202,3 @@ def test_serial_numbers_at_the_ends_of_their_range(both, fleet, start, repeated)
     sales, claims = (t.assign(unit_id=t["unit_id"] + start) for t in (fleet.sales, fleet.claims))
     data = both(pd.concat([sales, sales.tail(repeated)]), claims, "parquet", as_of=AS_OF)
     assert data.n_units == 400
-
-
-@given(
-    st.lists(
-        st.lists(st.sampled_from([0, 1, 255, 256, 2**20, 2**40, 2**63, 2**64 - 1]), max_size=4)
-    )
-)
-def test_repeated_hashes(batches):
-    flat = [value for batch in batches for value in batch]
-    found = repeated_hashes(np.array(batch, np.uint64) for batch in batches)
-    assert sorted(found.tolist()) == sorted({value for value in flat if flat.count(value) > 1})

@@ -25,7 +25,6 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from warrantyglm.data.engine import Frame
-from warrantyglm.data.engines.hashes import repeated_hashes
 from warrantyglm.data.engines.lazy import LazyEngine, Scan, has_zone, is_dated, is_text
 from warrantyglm.data.engines.plain import are_odd
 from warrantyglm.data.reading.raw import empty
@@ -166,7 +165,7 @@ class DuckDB(LazyEngine):
         shares = (
             [hashed.filter(f"h % {parts} = {i}") for i in range(parts)] if parts > 1 else [hashed]
         )
-        twice = np.concatenate([repeated_hashes(self._hashes(share)) for share in shares])
+        twice = np.concatenate([self._repeated_hashes(share) for share in shares])
         if not len(twice):
             return None
         suspects = nw.from_native(hashed).join(self.lift(pd.DataFrame({"h": twice})), "h", "semi")
@@ -183,10 +182,14 @@ class DuckDB(LazyEngine):
             self.collect(nw.from_native(ids.to_native().aggregate(ticked)))["n"][0].as_py() == rows
         )
 
-    def _hashes(self, hashed: Any) -> Iterator[np.ndarray]:
+    def _repeated_hashes(self, hashed: Any) -> np.ndarray:
+        held = bytearray()  # it grows in place, where joining the batches would double the memory
         with self._running():
             for batch in _batches(hashed.select("h")):
-                yield batch["h"].to_numpy()
+                held += batch["h"].to_numpy().data
+        hashes = np.frombuffer(held, np.uint64)
+        hashes.sort()
+        return np.unique(hashes[1:][hashes[1:] == hashes[:-1]])
 
     @contextmanager
     def _running(self) -> Iterator[duckdb.DuckDBPyConnection]:

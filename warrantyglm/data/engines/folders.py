@@ -39,11 +39,11 @@ class Folder:
 
 def open_folder(path: Path) -> Folder | None:
     """None if the path is not a folder of Parquet files."""
-    from pyarrow import dataset
-
     patterns = ["**/*.parquet"] if path.suffix else ["*.parquet", "*=*/**/*.parquet"]
     if not os.path.isdir(path) or not any(any(path.glob(pattern)) for pattern in patterns):
         return None
+    from pyarrow import dataset
+
     # Spark's timestamps would be read as nanoseconds, in which year 9999 wraps round to 1816.
     form = dataset.ParquetFileFormat(read_options={"coerce_int96_timestamp_unit": "us"})
     with _reading(path):

@@ -12,6 +12,8 @@ from warrantyglm.numerics.arrays import BoolArray
 
 # Two different ids of this form differ in more than case, spaces or leading zeros.
 _PLAIN = "[A-Z1-9][A-Z0-9_/-]*"
+# The first byte and the length of each run of bytes that it has no place for. The last wraps round.
+_GAPS = ((ord("."), 1), (ord(":"), 7), (ord("["), 4), (ord("`"), 256 - ord("`") + ord("-")))
 _WORDS = sorted(word for word in map(str.upper, MISSING) if re.fullmatch(_PLAIN, word))
 
 
@@ -26,19 +28,14 @@ def are_odd(ids: pa.LargeStringArray) -> BoolArray:
     starts, lengths = offsets[:-1], np.diff(offsets)
     odd = lengths == 0
     if not odd.all():
-        text = np.frombuffer(ids.buffers()[2], np.uint8)[: offsets[-1]]
-        first = text.take(starts, mode="clip")
-        odd |= ~(_between(first, "AZ") | _between(first, "19"))
-        plain = _between(text, "AZ") | _between(text, "/9") | (text == ord("-"))
-        plain |= text == ord("_")
-        if not plain[offsets[0] :].all():
-            places = offsets[0] + np.flatnonzero(~plain[offsets[0] :])
-            odd[np.searchsorted(offsets, places, "right") - 1] = True
+        text = np.frombuffer(ids.buffers()[2], np.uint8)[offsets[0] : offsets[-1]]
+        first = text.take(starts - offsets[0], mode="clip")
+        odd |= (first < ord("1")) | (first == ord("_"))
+        moved = np.empty_like(text)
+        for low, width in _GAPS:
+            if np.subtract(text, np.uint8(low), out=moved).min() < width:  # below `low` wraps round
+                places = offsets[0] + np.flatnonzero(moved < width)
+                odd[np.searchsorted(offsets, places, "right") - 1] = True
         if lengths.min() <= max(map(len, _WORDS)):
             odd |= to_numpy(pc.is_in(ids, pa.array(_WORDS, ids.type)))
     return odd & to_numpy(ids.is_valid()) if ids.null_count else odd
-
-
-def _between(codes: np.ndarray, ends: str) -> BoolArray:
-    low, high = ends.encode()
-    return codes - np.uint8(low) <= high - low  # what is below `low` wraps round
