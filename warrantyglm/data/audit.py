@@ -102,7 +102,8 @@ class Audit(Result):
             front = pd.DataFrame({"table": name, "row": places, "reason": texts.to_numpy()})
             written = table.source.original(rows).reset_index(drop=True)
             written = written.rename(columns={c: f"{c} (input)" for c in front.columns})
-            parts.append(pd.concat([front, written.astype(object)], axis=1))
+            columns = (_as_objects(column) for _, column in written.items())
+            parts.append(pd.concat([front, *columns], axis=1))
         return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
 
     def cautions(self, expected: Reason = Reason.AFTER_AS_OF) -> list[str]:
@@ -143,3 +144,11 @@ class Audit(Result):
         if costs.isna().all():
             return frame
         return frame.assign(cost=["" if np.isnan(cost) else f"{cost:,.2f}" for cost in costs])
+
+
+def _as_objects(column: pd.Series) -> pd.Series:
+    """pandas crashes on a zoned time at the ends of the calendar, so those stay in UTC."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        utc = column.dt.tz_convert(None)
+        column = column if utc.dropna().dt.year.between(1678, 2261).all() else utc
+    return column.astype(object)

@@ -4,6 +4,7 @@ import datetime
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -100,6 +101,8 @@ def spell(value: Any) -> str:
     if isinstance(value, float | np.floating):
         whole = abs(float(value)) < 2**53 and value == int(value)
         return str(int(value)) if whole else "" if np.isnan(value) else str(value)
+    if isinstance(value, Decimal) and value.is_finite() and value == int(value):
+        return str(int(value))
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, datetime.timedelta):

@@ -35,7 +35,8 @@ _ROUNDED = (
 
 def clean_ids(column: pd.Series) -> Ids:
     """Integers where every id is one and has no leading zero, and otherwise trimmed text."""
-    if column.dtype.kind == "i" or (column.dtype.kind == "u" and not (column >= 2**63).any()):
+    unsigned = column.dropna().to_numpy(np.uint64) if column.dtype.kind == "u" else None
+    if column.dtype.kind == "i" or (unsigned is not None and not (unsigned >= 2**63).any()):
         return column.astype("Int64").array if column.hasnans else column.to_numpy("int64", True)
     if column.dtype.kind == "f":
         values = floats(column)

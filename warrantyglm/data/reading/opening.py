@@ -161,7 +161,8 @@ def _parquet(source: Any, name: str) -> pd.DataFrame:
     from pyarrow import parquet
 
     try:
-        return _from_arrow(parquet.read_table(source))
+        # Spark's timestamps overflow as nanoseconds, which turns the year 9999 into 1816.
+        return _from_arrow(parquet.read_table(source, coerce_int96_timestamp_unit="us"))
     except (pa.ArrowException, OSError) as error:
         raise DataError(
             f"{name} cannot be read as Parquet ({str(error).splitlines()[0]})."
