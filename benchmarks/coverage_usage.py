@@ -5,15 +5,16 @@ Run: python benchmarks/coverage_usage.py [FLEETS [SETTING ...]]
 
 import sys
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import integrate, stats
 from tqdm import tqdm
 
 import warrantyglm as wg
-from warrantyglm.usage.parameters import information_limits
+from warrantyglm.usage.distributions import from_frozen
+from warrantyglm.usage.parameters import direct_limits
 
 COVER, LONGER = wg.Warranty(months=36, usage=36), wg.Warranty(months=48, usage=48)
 RATES = stats.lognorm(0.58, scale=np.exp(2.4))
@@ -29,7 +30,68 @@ TABLE_3 = wg.usage.UsageProcess(
     usage_rate=stats.lognorm(0.738, scale=np.exp(2.52)),
     reference_rate=12,
 )
-ENDED, RUNNING = "2024-01-01", "2022-06-30"
+ENDED, RUNNING, YOUNG = "2024-01-01", "2022-06-30", "2021-01-15"
+
+
+@dataclass(frozen=True)
+class Additive:
+    """The additive form, which `UsageProcess` lacks, drawn by thinning a constant rate."""
+
+    alpha0: float
+    alpha1: float
+    alpha2: float
+    alpha3: float
+    phi: float = 1.0
+    usage_rate = RATES
+
+    def rate(self, t, z):
+        return self.alpha0 + self.alpha1 * z / 12 + (self.alpha2 + self.alpha3 * z / 12) * t
+
+    def expected_claims(self, cover):
+        def given(z):
+            t = min(cover.months / 12, cover.usage / z)
+            return t * self.rate(t / 2, z) * RATES.pdf(z)
+
+        return integrate.quad(given, 0, 500, points=[12])[0]
+
+    def simulate(self, units, cover, seed):
+        fleet = replace(MANY, scale=1e9).simulate(units, cover, seed=seed)
+        z, sold = (fleet.sales[name].to_numpy() for name in ("true_rate", "sale_date"))
+        stop = np.minimum(cover.months / 12, cover.usage / z)
+        most, frailty = self.rate(stop, z), seed.gamma(1 / self.phi, self.phi, units)
+        unit = np.repeat(np.arange(units), seed.poisson(frailty * most * stop))
+        age = stop[unit] * seed.random(len(unit))
+        days = (age * 365.25).astype("timedelta64[D]")
+        claims = pd.DataFrame(
+            {"unit_id": unit + 1, "claim_date": sold[unit] + days, "usage": z[unit] * age}
+        )
+        kept = most[unit] * seed.random(len(unit)) < self.rate(age, z[unit])
+        return replace(fleet, claims=claims[kept])
+
+
+def with_other_type(fleet, rng, shared):
+    """Add claims that follow age alone, at 0.15 a year, with a frailty of their own.
+
+    If `shared`, the model is wrong: each claim of the first type adds 1 to its unit's frailty.
+    """
+    z, sold = (fleet.sales[name].to_numpy() for name in ("true_rate", "sale_date"))
+    stop = np.minimum(3, COVER.usage / z)
+    frailty = rng.gamma(2, 0.5, len(z))
+    frailty += shared * np.bincount(fleet.claims["unit_id"] - 1, minlength=len(z))
+    unit = np.repeat(np.arange(len(z)), rng.poisson(0.15 * stop * frailty))
+    age = stop[unit] * rng.random(len(unit))
+    date = sold[unit] + (age * 365.25).astype("timedelta64[D]")
+    more = {"unit_id": unit + 1, "claim_date": date, "usage": z[unit] * age, "type": "trim"}
+    return pd.concat([fleet.claims.assign(type="engine"), pd.DataFrame(more)], ignore_index=True)
+
+
+def by_month(frame):
+    dates = frame.filter(like="date")
+    return frame.assign(
+        **{name: dates[name].to_numpy("datetime64[M]").astype(str) for name in dates}
+    )
+
+
 # The first four are section 5.1 of Lawless, Crowder & Lee, with α₁ = 80 and α₁ = 500.
 SETTINGS = {
     "many-known": (MANY, 1000, ENDED, {"usage_rate": RATES}),
@@ -41,22 +103,37 @@ SETTINGS = {
     "survey": (FEW, 4000, ENDED, {}),
     "delay": (MANY, 3000, "2021-06-30", {"usage_rate": RATES}),
     "rough": (MANY, 5000, ENDED, {}),
+    "nonparametric-gamma": (
+        replace(MANY, usage_rate=stats.gamma(4, scale=3.2)),
+        1000,
+        ENDED,
+        {"usage_rate": "nonparametric"},
+    ),
+    "young-delay": (MANY, 10_000, YOUNG, {"usage_rate": RATES}),
+    "young-months": (MANY, 10_000, YOUNG, {"usage_rate": RATES}),
+    "young-months-delay": (MANY, 10_000, YOUNG, {"usage_rate": RATES}),
+    "loglinear": (replace(MANY, form="loglinear", beta=0.4), 3000, ENDED, {"form": "loglinear"}),
+    "additive": (Additive(0.04, 0.04, 0.03, 0.03), 3000, ENDED, {"form": "additive"}),
+    "additive-zeros": (Additive(0.04, 0.1, 0, 0), 3000, ENDED, {"form": "additive"}),
+    "types": (FEW, 2000, ENDED, {"claim_type": "engine"}),
+    "types-shared": (FEW, 2000, ENDED, {"claim_type": "engine"}),
+    "one-type": (FEW, 2000, ENDED, {}),
 }
 
 
 def parameters_covered(fit, process):
-    rates, bend, estimate = process.usage_rate, fit.params.index[1], fit._estimate
-    true = [process.scale, getattr(process, bend), process.beta, process.phi]
-    true = pd.Series([*true, np.log(rates.median()), rates.args[0]], fit.params.index)
-    ends = information_limits(fit.params, fit.cov_params(), 0.95)
+    rates, estimate = from_frozen(process.usage_rate), fit._estimate
+    true = {"mu": rates.mu, "sigma": rates.sigma}
+    true = pd.Series(vars(process) | true)[fit.params.index].astype(float)
+    ends = direct_limits(estimate, fit.params, fit.cov_params(), 0.95)
     covers = true.between(ends["lower"], ends["upper"])
     # Profile limits cover the truth when its likelihood-ratio test passes, which is quicker to do.
     for place in estimate.profiled:
-        name = true.index[place]
+        name = estimate.names[place]
         covers[name] = (
             estimate.likelihood_ratio(place, estimate.inside(name, true[name])) < 3.841459
         )
-    return covers.rename({bend: "shape or growth"})
+    return covers.rename(dict.fromkeys(["shape", "growth"], "shape or growth"))
 
 
 def one_fleet(name, seed):
@@ -67,13 +144,17 @@ def one_fleet(name, seed):
     if name == "survey":
         free = sales.loc[~sales["unit_id"].isin(claims["unit_id"]), "true_rate"]
         options = {"survey": rng.choice(free, 300, replace=False)}
-    if name == "delay":
+    if "delay" in name:
         wait = pd.to_timedelta(rng.geometric(1 / 30, len(claims)), "D")
         claims = claims.assign(report_date=claims["claim_date"] + wait)
     if name == "rough":  # the model is wrong: readings stray by 20% from each unit's line
         strayed = claims["usage"] * rng.lognormal(0, 0.2, len(claims))
         claims = claims.assign(usage=strayed.clip(upper=COVER.usage))
-    data = wg.load(sales, claims, as_of=as_of, warranty=COVER)
+    known = with_other_type(fleet, rng, "shared" in name) if "types" in name else claims
+    if "months" in name:  # an extract made in the middle of a month, with the days taken off
+        last = known["report_date" if "delay" in name else "claim_date"]
+        sales, known = by_month(sales), by_month(known[last <= as_of])
+    data = wg.load(sales, known, as_of=as_of, warranty=COVER)
     fit = wg.usage.UsageModel(data, reference_rate=12, **options).fit()
     covers = parameters_covered(fit, process)
     line = fit.compare_limits([COVER, LONGER]).to_frame().iloc[1]
@@ -81,16 +162,22 @@ def one_fleet(name, seed):
     found = {
         "units with claims": claims["unit_id"].nunique(),
         "converged": fit.converged,
-        "median beta": fit.params["beta"],
+        "median beta": fit.params.get("beta", np.nan),
+        "median se of beta": fit.bse.get("beta", np.nan),
         **covers.drop(["mu", "sigma"] if options.get("usage_rate") is RATES else []),
+        "estimate over truth at 4/48": line.expected / longer,
         "claims at 4/48": line.lower < longer < line.upper,
         "ratio to 3/36": line.ratio_lower
         < longer / process.expected_claims(COVER)
         < line.ratio_upper,
     }
+    if "types" in name:
+        found["shared frailty suspected"] = any("different types" in n for n in fit._warnings)
     if as_of != ENDED:
         total = wg.forecast(fit).total
-        found["forecast"] = total["lower"] <= len(claims) - data.n_claims <= total["upper"]
+        came = len(claims) - data.n_claims
+        found["forecast"] = total["lower"] <= came <= total["upper"]
+        found["forecast over claims that came"] = total["expected"] / came
     return found
 
 
@@ -102,7 +189,7 @@ def main():
         runs = [one_fleet(name, seed) for seed in tqdm(range(fleets), name, disable=None)]
         frame = pd.DataFrame(runs).astype(float)
         table[name] = frame.mean()
-        table[name]["median beta"] = frame["median beta"].median()
+        table[name].update(frame.filter(like="median").median())
     print(
         f"{fleets} fleets a setting; a share near 0.95 has an SE of {(0.0475 / fleets) ** 0.5:.3f}"
     )

@@ -50,6 +50,17 @@ def fit(fleet, fit_to):
 
 
 @pytest.fixture(scope="session")
+def by_month():
+    """Take the days off a table's dates."""
+
+    def rounded(table):
+        dates = table.filter(like="date").items()
+        return table.assign(**{name: d.to_numpy("datetime64[M]").astype(str) for name, d in dates})
+
+    return rounded
+
+
+@pytest.fixture(scope="session")
 def recovers():
     """Assert that each named parameter is within 3.3 standard errors of its true value."""
 

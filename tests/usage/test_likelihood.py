@@ -13,34 +13,44 @@ COVER = wg.Warranty(days=1000, usage=30_000)
 YEAR = 365.25
 
 
+def one_type(params, form, z, days, start, stop, x):
+    """The log of a unit's factor in eq. 11, for its claims of one type and its usage rate."""
+    ends, r, phi = np.minimum([start, stop], 30_000 / z), z / 12_000, params["phi"]
+    factor = np.exp(x * params["x"])
+    if form == "additive":
+        level, slope = (params[f"alpha{k}"] + params[f"alpha{k + 1}"] * r for k in (0, 2))
+        mean = factor * np.diff(level * ends + slope * ends**2 / 2)[0]
+        logs = np.log(level + slope * (days + 0.5) / YEAR)
+    else:
+        scale, bend, beta = list(params.values())[:3]
+        factor *= np.exp(min(beta * (r - 1), 300)) if form == "loglinear" else r**beta
+        speed, size = (factor, 1) if form == "accelerated" else (1, factor)
+    if "shape" in params:
+        mean = size * np.diff((speed * ends / scale) ** bend)[0]
+        log_t = (special.xlogy(days + 1, days + 1) - special.xlogy(days, days)) - 1 - np.log(YEAR)
+        logs = np.log(bend / scale) + (bend - 1) * (log_t + np.log(speed / scale))
+    elif "growth" in params:
+        mean = size * np.diff(np.expm1(bend * speed * ends))[0] / (scale * bend)
+        logs = bend * speed * (days + 0.5) / YEAR - np.log(scale)
+    n, total = len(days), np.sum(logs + np.log(factor))
+    if phi == 0:
+        return total - mean
+    w = 1 / phi
+    mixed = special.gammaln(n + w) - special.gammaln(w) + w * np.log(w)
+    return total + mixed - (n + w) * np.log(w + mean)
+
+
 def written_out(params, sales, claims, as_of, *, form, family):
-    """Eq. 11, with scipy's quad wherever the usage rate is unknown."""
-    scale, bend, beta, phi, mu, sigma = params.iloc[:6]
-    gamma, power = params["x"], "shape" in params
+    """Eq. 11 for the `params` of each type, with scipy's quad where the usage rate is unknown."""
+    mu, sigma = params["engine"][["mu", "sigma"]]
+    params = {name: own.to_dict() for name, own in params.items()}
     rates = stats.lognorm(sigma, scale=np.exp(mu))
     if family == "gamma":
         k = optimize.brentq(lambda k: special.polygamma(1, k) - sigma**2, 0.01, 1e3, xtol=1e-14)
         rates = stats.gamma(k, scale=np.exp(mu - special.digamma(k)))
 
-    def given(z, days, start, stop, x):
-        factor = (z / 12_000) ** beta * np.exp(x * gamma)
-        speed, size = (factor, 1) if form == "accelerated" else (1, factor)
-        ends = speed * np.minimum([start, stop], 30_000 / z)
-        if power:
-            mean = size * np.diff((ends / scale) ** bend)[0]
-            log_t = (
-                (special.xlogy(days + 1, days + 1) - special.xlogy(days, days)) - 1 - np.log(YEAR)
-            )
-            logs = np.log(bend / scale) + (bend - 1) * (log_t + np.log(speed / scale))
-        else:
-            mean = size * np.diff(np.expm1(bend * ends))[0] / (scale * bend)
-            logs = bend * speed * (days + 0.5) / YEAR - np.log(scale)
-        n, total = len(days), np.sum(logs + np.log(factor))
-        if phi == 0:
-            return total - mean
-        w = 1 / phi
-        mixed = special.gammaln(n + w) - special.gammaln(w) + w * np.log(w)
-        return total + mixed - (n + w) * np.log(w + mean)
+    def given(z, days, types, *window):
+        return sum(one_type(own, form, z, days[types == t], *window) for t, own in params.items())
 
     def density(z):
         if family == "gamma":
@@ -52,21 +62,22 @@ def written_out(params, sales, claims, as_of, *, form, family):
     for unit in sales.itertuples():
         stop = min((pd.Timestamp(as_of) - unit.sale_date).days + 1, 1000) / YEAR
         window = ((unit.entry_date - unit.sale_date).days / YEAR, stop, unit.x)
-        days, z = np.empty(0), np.nan
+        days, types, z = np.empty(0), np.empty(0, object), np.nan
         if unit.unit_id in made:
             days = (made[unit.unit_id]["claim_date"] - unit.sale_date).dt.days.to_numpy()
+            types = made[unit.unit_id]["type"].to_numpy(object)
             z = made[unit.unit_id]["usage"].max() / (days[-1] + 0.5) * YEAR
         if np.isfinite(z):
-            total += given(z, days, *window) + np.log(density(z))
+            total += given(z, days, types, *window) + np.log(density(z))
             continue
-        if (key := (*days, *window)) not in done:
+        if (key := (*days, *types, *window)) not in done:
             top = 30_000 * YEAR / (days[-1] + 0.5) if len(days) else 1e7
             kinks = [1e3, 1e5, *(30_000 / age for age in window[:2] if age)]
             done[key] = integrate.quad(
                 lambda z, *rest: np.exp(given(z, *rest)) * density(z),
                 0,
                 top,
-                (days, *window),
+                (days, types, *window),
                 points=[kink for kink in kinks if kink < top],
                 epsabs=0,
                 epsrel=1e-11,
@@ -85,7 +96,7 @@ def awkward(truth):
     )
     claims = fleet.claims.merge(sales[["unit_id", "entry_date"]]).query("claim_date >= entry_date")
     claims = claims.assign(usage=claims["usage"].where(claims["unit_id"] % 11 > 0))
-    return fleet, sales, claims.drop(columns="entry_date")
+    return fleet, sales, claims.drop(columns="entry_date").assign(type="engine")
 
 
 @pytest.mark.parametrize(
@@ -94,15 +105,54 @@ def awkward(truth):
         ("power", "accelerated", "lognormal", True),
         ("exponential", "accelerated", "gamma", True),
         ("exponential", "multiplicative", "lognormal", False),
+        ("power", "loglinear", "gamma", True),
+        ("power", "additive", "lognormal", True),
     ],
 )
 def test_the_likelihood_is_equation_11(awkward, fit_to, baseline, form, family, frailty):
     fleet, sales, claims = awkward
     options = {"baseline": baseline, "form": form, "usage_rate": family, "frailty": frailty}
     fit = fit_to(fleet, sales=sales, claims=claims, formula="x", **options)
-    plain = written_out(fit.params, sales, claims, "2022-06-30", form=form, family=family)
+    params = {"engine": fit.params}
+    plain = written_out(params, sales, claims, "2022-06-30", form=form, family=family)
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(plain, abs=1e-7)
+
+
+def two_types(claims):
+    return claims.assign(type=np.where(np.arange(len(claims)) % 2, "engine", "trim"))
+
+
+def test_types_multiply_inside_the_integral(awkward, fit_to):
+    fleet, sales, claims = awkward
+    claims = two_types(claims)
+    fits = {
+        name: fit_to(fleet, sales=sales, claims=claims, formula="x", claim_type=name)
+        for name in ("engine", "trim")
+    }
+    params = {name: fit.params for name, fit in fits.items()}
+    plain = written_out(params, sales, claims, "2022-06-30", form="accelerated", family="lognormal")
+    assert [fit.log_likelihood for fit in fits.values()] == pytest.approx([plain] * 2, abs=1e-7)
+
+
+def test_a_delay_thins_each_day_of_claims(truth, fit_to):
+    fleet = truth(scale=2, shape=0.7).simulate(600, wg.Warranty(days=300, usage=9000), seed=1)
+    reported = stats.geom(1 / 30).cdf(np.arange(1, 501))
+    delay = wg.ReportingDelay.from_pmf(np.diff(reported, prepend=0))
+    wait = pd.to_timedelta(np.random.default_rng(0).geometric(1 / 30, len(fleet.claims)) - 1, "D")
+    claims = fleet.claims.assign(report_date=fleet.claims["claim_date"] + wait)
+    options = {"known_rates": "true_rate", "frailty": False, "delay": delay}
+    fit = fit_to(fleet, "2020-12-31", claims=claims, **options)
+    scale, shape, beta = fit.params.iloc[:3]
+    z = fleet.sales[["true_rate"]].to_numpy()
+    ages = np.minimum(np.arange(301) / YEAR, 9000 / z)
+    due = np.diff((ages * (z / 12_000) ** beta / scale) ** shape)
+    lags = (pd.Timestamp("2020-12-31") - fleet.sales["sale_date"]).dt.days.to_numpy()[:, None]
+    lags = lags - np.arange(300)
+    seen = np.sum(due * reported[lags] * (lags >= 0))
+    # A Poisson fit expects just as many claims as it has.
+    assert seen == pytest.approx((claims["report_date"] <= "2020-12-31").sum(), rel=3e-4)
+    assert wg.forecast(fit).total["expected"] == pytest.approx(due.sum() - seen, rel=1e-3)
 
 
 @pytest.mark.parametrize("family", ["lognormal", "gamma", "nonparametric"])
@@ -117,6 +167,21 @@ def test_the_gradient_is_the_slope(awkward, baseline, form, family):
         theta = np.array([-0.5, bend, 0.6, phi, -0.1, -0.6, 0.2])
         slope = jacobian(lambda point: likelihood(point)[0], theta)
         assert likelihood(theta)[1] == pytest.approx(slope, abs=1e-5)
+
+
+@pytest.mark.parametrize("form", ["accelerated", "loglinear", "additive"])
+def test_the_gradient_is_the_slope_with_types_months_and_a_delay(awkward, by_month, form):
+    _, sales, claims = awkward
+    sales = by_month(sales.drop(columns="entry_date"))
+    data = wg.load(sales, by_month(two_types(claims)), as_of="2022-06", warranty=COVER)
+    options = {"delay": wg.ReportingDelay.from_pmf([0.5, 0.3, 0.2]), "claim_type": "trim"}
+    with pytest.warns(wg.DataWarning):
+        sample = wg.usage.UsageModel(data, formula="x", **options)._sample
+    model = {"baseline": "power", "form": form, "family": "gamma", "spans": sample.spans}
+    likelihood = Likelihood(sample.histories, 30_000, **model)
+    theta = likelihood.start(0.4) + np.linspace(0.2, 0.1, likelihood.size)
+    slope = jacobian(lambda point: likelihood(point)[0], theta)
+    assert likelihood(theta)[1] == pytest.approx(slope, abs=1e-5)
 
 
 def test_pooling_follow_up_times_changes_nothing(truth, fit_to, monkeypatch):

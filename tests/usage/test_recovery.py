@@ -1,5 +1,7 @@
 """Fits to fleets simulated from a known truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,6 +103,18 @@ def test_nonparametric_rates(fleet, fit_to, recovers):
     assert abs(median["fleet"] - 0.5) < 3 * median["se"] < 0.5 - median["claimants"] + 0.05
 
 
+def test_the_limits_of_a_nonparametric_sigma_allow_for_one_more_unit(truth, fit_to):
+    fit = fit_to(truth(scale=8).simulate(600, COVER, seed=1), usage_rate="nonparametric")
+    process = fit._estimate.process
+    problem = fit._estimate.objective.likelihood.mass_problem(process)
+    sigma, se, lower, upper = fit.tidy().loc["sigma"]
+    more = (replace(problem, m=problem.m + step) for step in 1e-4 * np.eye(len(problem.m)))
+    masses = (each.solve(process.rates.masses) for each in more)
+    move = max(replace(process.rates, masses=g).sigma - sigma for g in masses) / 1e-4
+    assert upper - sigma == pytest.approx(move + 1.96 * np.hypot(se, move), rel=1e-3)
+    assert upper - sigma > sigma - lower > 1.96 * se
+
+
 def test_covariates_speed_up_the_clock(truth, fit_to, recovers):
     old = truth().simulate(2500, COVER, seed=1)
     new = truth(scale=5 / np.exp(0.7)).simulate(1500, COVER, start="2021-01-01", seed=2)
@@ -179,10 +193,32 @@ def test_the_unit_of_age_does_not_matter(fleet, fit, unit, days):
     assert other.expected_claims(cover) == pytest.approx(fit.expected_claims(cover), rel=1e-3)
 
 
-def test_dates_known_only_by_month(truth, fit_to, recovers):
+def test_dates_known_only_by_month(truth, fit_to, recovers, by_month):
     fleet = truth().simulate(6000, COVER, seed=6)
-    sales = fleet.sales[["unit_id"]].assign(sale_date=fleet.sales["sale_date"].dt.strftime("%Y-%m"))
-    claims = fleet.claims.assign(claim_date=fleet.claims["claim_date"].dt.strftime("%Y-%m"))
-    fit = fit_to(fleet, "2023-06", sales=sales, claims=claims)
+    fit = fit_to(fleet, "2023-06", sales=by_month(fleet.sales), claims=by_month(fleet.claims))
     recovers(fit, **TRUE)
     assert "only to the month" in " ".join(fit.describe().notes)
+
+
+@pytest.mark.parametrize("monthly", [False, True])
+@pytest.mark.parametrize("late", [False, True])
+def test_a_young_fleet_with_early_failures_in_a_part_month(
+    truth, fit_to, recovers, by_month, monthly, late
+):
+    process, as_of = truth(scale=2, shape=0.5), "2020-10-15"
+    fleet = process.simulate(8000, COVER, sale_days=289, seed=1)
+    wait = late * np.random.default_rng(0).geometric(1 / 25, len(fleet.claims))
+    claims = fleet.claims.assign(report_date=fleet.claims.claim_date + pd.to_timedelta(wait, "D"))
+    sales, known = fleet.sales, claims[claims["report_date"] <= as_of]
+    if monthly:
+        sales, known = by_month(sales), by_month(known)
+    fit = fit_to(fleet, as_of, sales=sales, claims=known, usage_rate=process.usage_rate)
+    recovers(fit, scale=2, shape=0.5, beta=0.95, phi=1)
+    assert fit.check_residuals().pvalue > 0.05
+    assert "at 0 of" in fit.check_mean().describe().facts["outcome"]
+
+
+def test_the_first_days_count_as_whole_days(truth, fit_to, recovers):
+    process = truth(scale=0.02, shape=0.3, phi=0)
+    fleet = process.simulate(1500, wg.Warranty(days=30), seed=1)
+    recovers(fit_to(fleet, known_rates="true_rate", frailty=False), scale=0.02, shape=0.3)

@@ -1,17 +1,19 @@
 """Forecasts from the age-and-usage model, given what each unit has claimed so far."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from warrantyglm.errors import ModelError, OptionError
-from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
+from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
 from warrantyglm.prediction.projection import FUTURE_SALES, SOLD, UNREPORTED, Layout, Projection
 from warrantyglm.prediction.window import Window, labels
 from warrantyglm.tables.timeline import Timeline
 from warrantyglm.usage.estimate import Estimate
 from warrantyglm.usage.extrapolation import tail_cautions
 from warrantyglm.usage.fit import UsageFit
-from warrantyglm.usage.histories import Histories
+from warrantyglm.usage.histories import Histories, distinct
 from warrantyglm.usage.outlook import outlook
 from warrantyglm.usage.process import Process
 from warrantyglm.usage.sample import Sample
@@ -43,13 +45,15 @@ def project(fit: UsageFit, *, horizon: int | None, future_sales: FloatArray) -> 
     # A unit's age where its reported claims end, at as_of, and at the end of each period.
     ends = window.edges - 1.0
     ends[0], ends[-1] = line.as_of - 1 + line.last_share, window.last - 1 + window.last_share
-    reached = np.minimum(sample.clock.age_after(sale[:, None], ends), cover[:, None])
+    # What was sold in a part month was sold in its first part.
+    early = (~unsold & (sale >= line.as_of)) * (1 - line.last_share) / 2
+    reached = np.minimum(sample.clock.age_after((sale - early)[:, None], ends), cover[:, None])
     ages = np.maximum.accumulate(np.column_stack([rows.stop, reached]), axis=1)
-    if not sample.delay[0].any():
+    if not (delayed := sample.follow_up.delayed):
         ages[:, 0] = ages[:, 1]
 
     def by_cohort(process: Process) -> FloatArray:
-        each = outlook(process, rows, ages, sample.usage_limit)[0]
+        each = outlook(process, rows, ages, sample.usage_limit, delayed)[0]
         return np.column_stack([sum_by(cohort, rows.units * one, len(keys)) for one in each.T])
 
     expected, errors = estimate.errors(by_cohort)
@@ -57,12 +61,12 @@ def project(fit: UsageFit, *, horizon: int | None, future_sales: FloatArray) -> 
     mean, units = expected[row, period], sum_by(cohort, rows.units, len(keys))
     slopes = errors[:, row, period] / mean
     # One frailty that gives the whole forecast the variance of its units' frailties and usage.
-    excess = rows.units @ outlook(estimate.process, rows, ages, sample.usage_limit)[1]
+    excess = rows.units @ outlook(estimate.process, rows, ages, sample.usage_limit, delayed)[1]
     frailty = float(divide(excess, np.sum(expected.sum(axis=1) ** 2 / units)))
 
     oldest = pd.DataFrame(ages[:, 1:]).groupby(cohort).max().to_numpy()[row, period]
     tail = (
-        f"The {estimate.settings.baseline} baseline is extrapolated past "
+        f"The {estimate.settings.curve} is extrapolated past "
         f"{sample.oldest:.3g} {sample.clock.unit}s, the oldest age seen"
     )
     cells = {
@@ -73,6 +77,7 @@ def project(fit: UsageFit, *, horizon: int | None, future_sales: FloatArray) -> 
         "units": units[row],
     }
     notes = [*sample.notes, *fit._warnings]
+    notes += [f"Only claims of this type are forecast: {name}." for name in sample.types[:1]]
     notes += tail_cautions(estimate.process, ages.max(), sample.usage_limit)
     notes += ["Future sales after the horizon are left out."] * (
         bool(planned.sum() < future_sales.sum())
@@ -101,15 +106,15 @@ def project(fit: UsageFit, *, horizon: int | None, future_sales: FloatArray) -> 
 
 def _window(sample: Sample, horizon: int | None, n_planned: int) -> Window:
     """The `horizon`, or else the time until the last unit's cover ends."""
-    axis, clock, calendar = sample.clock.axis, sample.clock, sample.calendar
-    first = int(calendar["sale"].min())
+    axis, clock, calendar = sample.clock.axis, sample.clock, sample.follow_up
+    first = int(calendar.sale.min())
     periods = axis.periods("month" if axis.unit in ("day", "week") else None, first)
     line = Timeline(periods, "calendar", first, sample.as_of, sample.last_share)
     if horizon is not None:
         return Window.after(line, horizon)
     if (age_limit := clock.limits(sample.warranty)[0]) == np.inf:
         raise OptionError("Cover has no age limit. Give a horizon=, or load with warranty=.")
-    ends = [*(calendar["sale"] + calendar["cover"] / clock.tick)]
+    ends = [*(calendar.sale + calendar.cover / clock.tick)]
     if n_planned:
         ends.append(Window.after(line, n_planned).edges[n_planned] - 1 + age_limit / clock.tick)
     last = np.ceil(max(ends) - clock.age_after(0, 0) / clock.tick - 1e-6)
@@ -118,54 +123,43 @@ def _window(sample: Sample, horizon: int | None, n_planned: int) -> Window:
 
 def _sold(estimate: Estimate, line: Timeline) -> tuple[Histories, FloatArray, FloatArray]:
     """The units sold, with their sale ticks and ages at the end of cover; like ones are pooled."""
-    rows, calendar = estimate.sample.histories, estimate.sample.calendar
-    sale, cover, waited = (calendar[name].to_numpy(float) for name in ("sale", "cover", "waited"))
-    own = (rows.claims > 0) | np.isfinite(rows.log_rate) | (rows.start > 0) | (cover <= waited)
+    rows, calendar = estimate.sample.histories, estimate.sample.follow_up
+    sale, cover = calendar.sale.astype(float), calendar.cover
+    own = rows.claimed | np.isfinite(rows.log_rate) | (rows.start > 0) | (cover <= calendar.waited)
     index = line.index(sale.astype(int))
     part = (sale - line.start(index)) * _SLICES // line.periods.length
-    group = _groups(index[~own], part[~own], _effect_steps(estimate, rows.x[~own]))
-    columns = np.column_stack([sale, np.minimum(cover, 1e9), rows.stop, rows.x])
-    units, mean = _pool(group, rows.units[~own], columns[~own])
-    pools = Histories.claim_free(units, 0 * units, mean[:, 2], mean[:, 3:])
-    # Rounding must not move a pool's mean sale into the period before.
-    return (
-        rows[own] + pools,
-        np.append(sale[own], mean[:, 0] + 1e-6),
-        np.append(cover[own], mean[:, 1]),
+    group = distinct(index[~own], part[~own], _effect_steps(estimate, rows.x[~own]))[0]
+    pools = rows[~own].pooled(group)
+    sold, covered = (
+        sum_by(group, (rows.units * values)[~own], 0) / pools.units
+        for values in (sale, np.minimum(cover, 1e9))
     )
+    # Rounding must not move a pool's mean sale into the period before.
+    return rows[own] + pools, np.append(sale[own], sold + 1e-6), np.append(cover[own], covered)
 
 
 def _planned(
     estimate: Estimate, window: Window, planned: FloatArray
 ) -> tuple[Histories, FloatArray]:
     """Each period's sales, spread evenly over it, with the covariates of recent ones."""
-    rows, sold = estimate.sample.histories, estimate.sample.calendar["sale"].to_numpy()
+    rows, sold = estimate.sample.histories, estimate.sample.follow_up.sale
     order = np.argsort(-sold)
     enough = np.searchsorted(np.cumsum(rows.units[order]), _RECENT_SHARE * rows.units.sum())
     recent = rows[sold >= sold[order[enough]]]
-    kinds, x = _pool(_groups(_effect_steps(estimate, recent.x)), recent.units, recent.x)
+    recent = replace(recent.blank(), start=0 * recent.start, stops=0 * recent.stops)
+    kinds = recent.pooled(distinct(_effect_steps(estimate, recent.x))[0])
     sale, units = [], []
     for number in np.flatnonzero(planned):
         ticks = np.arange(*window.edges[number : number + 2])
         for run in np.array_split(ticks, min(_SLICES, len(ticks))):
             sale.append(run.mean())
             units.append(planned[number] * len(run) / len(ticks))
-    count = np.outer(units, kinds / kinds.sum()).ravel()
-    fleet = Histories.claim_free(count, 0 * count, 0 * count, np.tile(x, (len(sale), 1)))
+    count = np.outer(units, kinds.units / kinds.units.sum()).ravel()
+    fleet = replace(kinds[np.tile(np.arange(len(kinds)), len(sale))], units=count)
     return fleet, np.repeat(sale, len(kinds))
 
 
 def _effect_steps(estimate: Estimate, x: FloatArray) -> FloatArray:
-    return np.round(x @ estimate.process.gamma / _EFFECT_STEP)
-
-
-def _groups(*keys: np.ndarray) -> IntArray:
-    return np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
-
-
-def _pool(group: IntArray, units: FloatArray, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The units in each group, and their mean of each column."""
-    total = sum_by(group, units, 0)
-    sums = np.zeros((len(total), columns.shape[1]))
-    np.add.at(sums, group, units[:, None] * columns)
-    return total, sums / total[:, None]
+    return np.round(
+        np.column_stack([x @ one.gamma for one in estimate.process.types]) / _EFFECT_STEP
+    )

@@ -11,7 +11,7 @@ from warrantyglm.usage.odometers import OdometerAudit
 
 _MANY_DIRTY = 0.2
 _FEWEST_RATES = 3
-_OVERRUN = 0.15  # the share of claims that may lie past their unit's shortened follow-up
+_OVERRUN = 0.15  # the share of claims that may lie past their unit's mean reported age
 _CLIFF = 12  # so many units with claims just short of the highest reading show a hard limit
 
 
@@ -68,7 +68,7 @@ def unstated_limits(data: WarrantyData, claims: pd.DataFrame, rows: Histories) -
 
 
 def check_delay(data: WarrantyData, claims: pd.DataFrame, rows: Histories) -> None:
-    """Follow-up is shortened by the mean delay, which is sound only while that is short."""
+    """Refuse a fleet so young that the allowance for the delay would outweigh the claims."""
     if np.mean(claims["age"].to_numpy() > rows.stop[claims["history"]]) > _OVERRUN:
         raise DataError(
             f"As of {data.as_of_text} the units are too young, beside the reporting delay, for the "

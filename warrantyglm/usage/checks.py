@@ -13,9 +13,9 @@ from warrantyglm.numerics.inference import log_limits
 from warrantyglm.tables.variance import VARIANCE_NAMES
 from warrantyglm.usage.curves import grid, running_sum
 from warrantyglm.usage.estimate import Estimate
-from warrantyglm.usage.histories import Histories
-from warrantyglm.usage.likelihood import terms
+from warrantyglm.usage.likelihood import over_follow_up, usage_given
 from warrantyglm.usage.process import age_reached
+from warrantyglm.usage.rounding import scatter
 
 CheckVariance = Literal["robust", "poisson"]
 _MOST_CLAIMS = 20
@@ -76,34 +76,37 @@ class CountCheck(Table):
 
 
 def check_residuals(estimate: Estimate) -> ResidualCheck:
-    """Eq. 26, for the claims of units whose usage rate is known."""
+    """Eq. 26. A unit with no usage rate takes one of those that its history allows.
+
+    Leaving such units out would leave out early claims, whose readings are not used.
+    """
     sample, process = estimate.sample, estimate.process
-    claims = sample.claims.loc[sample.claims.index.repeat(sample.claims["claims"].astype(int))]
-    rated = claims[np.isfinite(sample.histories.log_rate[claims["history"]])]
-    which = rated["history"].to_numpy()
-    rows = sample.histories[which]
-    eta = process.intensity.eta(rows.log_rate, rows.x @ process.gamma)
+    claims = sample.claims.assign(age=estimate.claim_ages)
+    claims = claims.loc[claims.index.repeat(claims["claims"].astype(int))]
+    which, every = claims["history"].to_numpy(), sample.histories
+    rates, unread = every.log_rate.copy(), (every.claims > 0) & np.isnan(every.log_rate)
+    if unread.any():
+        allowed, chance, _ = usage_given(process, every[unread], sample.usage_limit)
+        rates[unread] = allowed[np.arange(len(allowed)), scatter(chance.cumsum(axis=1))[0]]
+    rows = every[which]
+    w, effect = rates[which], rows.x @ process.gamma
 
     def mean(ages: FloatArray) -> FloatArray:
-        return process.intensity.cumulative(
-            age_reached(ages, sample.usage_limit, rows.log_rate), eta
-        )
+        return process.intensity.cumulative(age_reached(ages, sample.usage_limit, w), w, effect)
 
     def reported(ages: Any) -> FloatArray:
-        delays = zip(*sample.delay, strict=True)
-        return sum(p * mean(np.minimum(ages, sample.stops(which, r))) for r, p in delays) - mean(
-            rows.start
-        )
+        each = (p * mean(np.minimum(ages, stops)) for p, stops in sample.follow_up.stops(which))
+        return sum(each) - mean(rows.start)
 
     with np.errstate(all="ignore"):
-        residuals = np.sort(divide(reported(rated["age"].to_numpy()), reported(np.inf), 1.0))
+        residuals = np.sort(divide(reported(claims["age"].to_numpy()), reported(np.inf), 1.0))
     test = stats.kstest(residuals, "uniform")
     outcome = "suits the claims" if test.pvalue > 0.05 else "does not suit the claims"
     facts = {
-        "claims": f"{len(rated):,} of {len(claims):,}, on units whose usage rate is known",
+        "claims": f"{len(claims):,}, of which {unread[which].sum():,} on units of unknown usage",
         "largest gap": f"{test.statistic:.3f} (Kolmogorov–Smirnov p = {test.pvalue:.2g}; lenient, "
         "since the model was fitted to these claims)",
-        "outcome": f"the {estimate.settings.baseline} baseline {outcome}",
+        "outcome": f"the {estimate.settings.curve} {outcome}",
     }
     uniform = np.arange(1, len(residuals) + 1) / (len(residuals) + 1)
     frame = pd.DataFrame({"uniform": uniform, "residual": residuals})
@@ -113,7 +116,7 @@ def check_residuals(estimate: Estimate) -> ResidualCheck:
 def check_mean(estimate: Estimate, variance: CheckVariance, level: float) -> MeanCheck:
     """Eq. 27 against eq. 28."""
     sample, rows = estimate.sample, estimate.sample.histories
-    ages, t = grid(sample.oldest), sample.claims["age"].to_numpy()
+    ages, t = grid(sample.oldest), estimate.claim_ages
     weight = divide(1, sample.at_risk(t))
     steps = sample.claims["claims"].to_numpy() * weight
     observed, squares = running_sum(t, steps, ages), running_sum(t, steps * weight, ages)
@@ -156,11 +159,11 @@ def check_counts(estimate: Estimate) -> CountCheck:
     process, rows, limit = estimate.process, estimate.sample.histories, estimate.sample.usage_limit
     top = min(int(rows.claims.max()) + 1, _MOST_CLAIMS)
     observed = sum_by(rows.claims.clip(max=top), rows.units, top + 1)
-    pools = Histories.claim_free(rows.units, rows.start, rows.stop, rows.x)[rows.stop > rows.start]
-    pools = pools.condensed(estimate.objective.likelihood.spread)
+    pools = rows.blank()[rows.stop > rows.start].condensed(estimate.objective.likelihood.spread)
     with np.errstate(all="ignore"):
         w, mass = process.rates.nodes(pools.kinks(limit))
-        mean = terms(process, pools, w, limit).mean
+        effect = (pools.x @ process.gamma)[:, None]
+        mean = over_follow_up(process.intensity.cumulative, pools, w, effect, limit)
         expected = [pools.units @ (mass * process.chance(r, mean)).sum(axis=1) for r in range(top)]
     expected[0] += rows.units.sum() - pools.units.sum()
     expected.append(max(rows.units.sum() - sum(expected), 0))

@@ -30,9 +30,10 @@ class AgeClock:
     def age_after(self, sale: Any, ticks: Any) -> FloatArray:
         """The age, at the end of the tick `ticks`, of a unit sold in the tick `sale`.
 
-        The day of sale counts in full, as it does for cover; the month of sale counts as half.
+        The day of sale counts in full, as it does for cover. A sale known only by its month is
+        taken to be on the middle day of it.
         """
-        first = 0.5 if self.axis.kind == "month" else 1.0
+        first = (1 + 1 / DAYS["month"]) / 2 if self.axis.kind == "month" else 1.0
         return np.maximum(np.asarray(ticks, dtype=float) - sale + first, 0) * self.tick
 
     def limits(self, warranty: Warranty) -> tuple[float, float]:

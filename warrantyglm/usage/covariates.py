@@ -10,8 +10,9 @@ from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.errors import ModelError, OptionError
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.formula import Design, columns_used
+from warrantyglm.usage.additive import ALPHAS
 
-_PARAMETERS = {"scale", "shape", "growth", "beta", "phi", "mu", "sigma"}
+_PARAMETERS = {"scale", "shape", "growth", "beta", "phi", "mu", "sigma", *ALPHAS}
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,7 +61,7 @@ def by_age(estimate: Estimate, ages: FloatArray | None, level: float) -> Margina
     """Eqs. 12, 14 and 18."""
     sample, process = estimate.sample, estimate.process
     ages = grid(sample.oldest) if ages is None else ages
-    t = sample.claims["age"].to_numpy()
+    t = estimate.claim_ages
     covered = sample.at_risk(t) * process.rates.cdf(np.log(sample.usage_limit / t))
     naive = running_sum(t, divide(sample.claims["claims"], covered), ages)
     columns = {
@@ -114,6 +114,7 @@ def _curve(
     label = f"Age ({estimate.sample.clock.unit}s)" if scale == "age" else "Usage"
     other = "usage" if scale == "age" else "age"
     facts = {
+        **estimate.sample.about_type,
         "scale": label.lower(),
         "cumulative": f"the model's claims per unit with no limit on {other}; {level:.0%} limits",
         "naive": f"claims over the units still covered, "

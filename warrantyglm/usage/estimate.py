@@ -10,10 +10,17 @@ from scipy import special
 
 from warrantyglm.errors import OptionError
 from warrantyglm.numerics.arrays import FloatArray
-from warrantyglm.numerics.maximise import Optimum, maximise, maximise_others, profile_limits
+from warrantyglm.numerics.maximise import (
+    Optimum,
+    jacobian,
+    maximise,
+    maximise_others,
+    profile_limits,
+)
+from warrantyglm.usage.additive import ALPHAS
 from warrantyglm.usage.distributions import Discrete
-from warrantyglm.usage.intensity import Baseline, Form
-from warrantyglm.usage.likelihood import BEND, BETA, GAMMA, MU, PHI, SIGMA, Likelihood
+from warrantyglm.usage.intensity import Baseline, Form, Intensity
+from warrantyglm.usage.likelihood import BEND, BETA, GAMMA, LEVEL, MU, PHI, SIGMA, Likelihood
 from warrantyglm.usage.process import Process
 from warrantyglm.usage.sample import Sample
 
@@ -36,7 +43,13 @@ class Settings:
 
     def __str__(self) -> str:
         frailty = "no frailty" if self.fixed.get("phi") == 0 else "gamma frailty"
-        return f"{self.form}, {self.baseline} baseline, {frailty}, {self.family} usage rates"
+        baseline = f", {self.baseline} baseline" * (self.form != "additive")
+        return f"{self.form}{baseline}, {frailty}, {self.family} usage rates"
+
+    @property
+    def curve(self) -> str:
+        """What sets the claim rate by age."""
+        return "additive form" if self.form == "additive" else f"{self.baseline} baseline"
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +64,17 @@ class Objective:
         """The places in θ that are estimated."""
         return np.flatnonzero(np.isnan(self.held)).tolist()
 
+    @cached_property
+    def alphas(self) -> list[int]:
+        """The places in θ of the additive form's coefficients."""
+        places = self.likelihood.places
+        return [place for one in places for place in one.rate if len(one.rate) == len(ALPHAS)]
+
     @property
     def bounds(self) -> list[tuple[float, float]]:
-        """φ cannot be negative."""
-        return [(0.0 if place == PHI else -np.inf, np.inf) for place in self.free]
+        """Neither φ nor a term of the additive form can be negative."""
+        positive = self.likelihood.phis + self.alphas
+        return [(0.0 if place in positive else -np.inf, np.inf) for place in self.free]
 
     def theta(self, x: FloatArray) -> FloatArray:
         """θ with `x` in its free places."""
@@ -87,23 +107,26 @@ class Estimate:
             baseline=settings.baseline,
             form=settings.form,
             family=settings.family,
+            spans=sample.spans,
         )
         if "mu" in fixed:
             _check_median(fixed, likelihood)
-        held = np.full(GAMMA + sample.histories.x.shape[1], np.nan)
+        held = np.full(likelihood.size, np.nan)
+        if settings.form == "additive":
+            held[[LEVEL, BEND, BETA]] = 0
         if not likelihood.parametric:
             held[[MU, SIGMA]] = 0
         for name, value in fixed.items():
-            held[PLACES[name]] = _inside(name, value, likelihood)
+            held[PLACES[name]] = _inside(name, value, likelihood, settings)
         objective = Objective(likelihood, held)
         free, bounds = objective.free, objective.bounds
-        best = maximise(objective, likelihood.start(fixed.get("beta", 0.5))[free], bounds=bounds)
-        found = cls(sample, settings, objective, best)
-        if BETA in free and not found.se(BETA) < _CLEAR:
+        start = likelihood.start(held[BETA] if "beta" in fixed else 0.5)
+        best = maximise(objective, start[free], bounds=bounds)
+        if cls(sample, settings, objective, best).unclear:
             # Repeat claims tell of the size of β but not of its sign, so there may be two maxima.
             starts = [best.x, *(likelihood.start(beta)[free] for beta in (-1.0, 2.0))]
-            found = cls(sample, settings, objective, maximise(objective, starts, bounds=bounds))
-        return found
+            best = maximise(objective, starts, bounds=bounds)
+        return cls(sample, settings, objective, _errors_at_zero(objective, best))
 
     @property
     def theta(self) -> FloatArray:
@@ -112,14 +135,20 @@ class Estimate:
 
     @property
     def names(self) -> list[str]:
-        """The public name of each place in θ."""
+        """The public name of each place in θ; empty for those that are idle."""
+        likelihood, sample = self.objective.likelihood, self.sample
         bend = "shape" if self.settings.baseline == "power" else "growth"
-        return ["scale", bend, "beta", "phi", "mu", "sigma", *self.sample.covariates.names]
+        rate = ALPHAS if self.settings.form == "additive" else ["scale", bend, "beta"]
+        names, own = {MU: "mu", SIGMA: "sigma"}, [*rate, *sample.covariates.names, "phi"]
+        for kind, at in enumerate(likelihood.places):
+            labels = [f"{name} of {sample.types[kind]}" if kind else name for name in own]
+            names |= dict(zip([*at.rate, *at.gamma, at.phi], labels, strict=True))
+        return [names.get(place, "") for place in range(likelihood.size)]
 
     @property
     def reference_rate(self) -> float:
         """The usage rate for which the baseline is reported."""
-        centre = self.objective.likelihood.template.log_rate
+        centre = self.objective.likelihood.centre
         return self.settings.reference_rate or float(np.exp(centre))
 
     @property
@@ -129,28 +158,44 @@ class Estimate:
 
     @property
     def sound(self) -> bool:
-        """Whether all is identified, but for φ = 0 and covariate levels without claims."""
-        at_zero = self.theta[PHI] == 0
-        return all(place >= GAMMA or (place == PHI and at_zero) for place in self.suspects)
+        """Whether all is identified, but for φ = 0, covariate levels and other types of claim."""
+        needed = {*range(GAMMA), *self.objective.likelihood.places[0].rate}
+        return not needed.intersection(self.suspects) - ({PHI} if self.theta[PHI] == 0 else set())
+
+    @property
+    def converged(self) -> bool:
+        """Whether every parameter is identified. φ may be 0."""
+        return self.sound and set(self.suspects) <= set(self.objective.likelihood.phis)
+
+    @property
+    def unclear(self) -> bool:
+        """Whether the part that usage plays may be too vague for one search and for Wald limits."""
+        if self.settings.form == "additive":
+            return True
+        return BETA in self.objective.free and not self.se(BETA) < _CLEAR
 
     @property
     def profiled(self) -> list[int]:
         """The places in θ whose Wald limits cover too seldom; μ and σ do when β is unclear."""
-        free = self.objective.free
-        unclear = BETA in free and not self.se(BETA) < _CLEAR
-        return [place for place in (BETA, PHI, *[MU, SIGMA] * unclear) if place in free]
+        wanted = (BETA, PHI, *[MU, SIGMA] * self.unclear)
+        return [place for place in wanted if place in self.objective.free]
+
+    @cached_property
+    def claim_ages(self) -> FloatArray:
+        """The ages of `sample.claims`; scattered within their ticks as the fitted rate has them."""
+        return self.sample.spans[0].spread(self.process.intensity.shape if self.sound else 1.0)
 
     def inside(self, name: str, value: float) -> float:
         """A value of a named parameter, on the scale of θ."""
-        return _inside(name, value, self.objective.likelihood)
+        return _inside(name, value, self.objective.likelihood, self.settings)
 
     def outside(self, place: int, values: Any) -> FloatArray:
         """The inverse of `inside`, for a place that may be `profiled`."""
         if place == MU:
-            return np.add(values, self.objective.likelihood.template.log_rate)
+            return np.add(values, self.objective.likelihood.centre)
         if place == PHI:
             return np.expm1(values)
-        return np.exp(values) if place == SIGMA else np.asarray(values)
+        return np.exp(values) if place == SIGMA else np.divide(values, self.inside("beta", 1.0))
 
     @cached_property
     def process(self) -> Process:
@@ -190,7 +235,7 @@ class Estimate:
         if (key := ("limits", place, level)) not in self._profiles:
             index, bounds = self.objective.free.index(place), self.objective.bounds
             ends = profile_limits(self.objective, self.optimum, index, level=level, bounds=bounds)
-            for value in (0.0, 1.0) if place == BETA else ():
+            for value in (0.0, self.inside("beta", 1.0)) if place == BETA else ():
                 passes = self.likelihood_ratio(place, value) < special.chdtri(1, 1 - level)
                 if passes and not ends[0] <= value <= ends[1]:
                     there = replace(self.optimum, x=self._held_at(place, value)[0])
@@ -203,7 +248,7 @@ class Estimate:
         if (key := ("held", place, value)) not in self._profiles:
             objective, free = self.objective, self.objective.free
             starts = [self.optimum.x]
-            if place == BETA and not self.se(BETA) < _CLEAR:
+            if place == BETA and self.unclear:
                 starts.append(objective.likelihood.start(value)[free])
             tops = (
                 maximise_others(objective, start, free.index(place), value, bounds=objective.bounds)
@@ -235,9 +280,28 @@ class Estimate:
         return nudged
 
 
+def _errors_at_zero(objective: Objective, best: Optimum) -> Optimum:
+    """Give the additive terms that are estimated at 0 their errors, as if they had no bound.
+
+    Such a term may well be above 0, so limits that took it as known would be too narrow.
+    """
+    at_zero = np.isin(objective.free, objective.alphas) & (best.x == 0)
+    if not at_zero.any() or best.status != "boundary":
+        return best
+    suspect = best.suspect & ~at_zero
+    inner = np.ix_(~suspect, ~suspect)
+    with np.errstate(all="ignore"):
+        information = -jacobian(lambda x: objective(x)[1], best.x)[inner]
+    if not (np.isfinite(information).all() and np.linalg.eigvalsh(information)[0] > 0):
+        return best
+    covariance = best.covariance.copy()
+    covariance[inner] = np.linalg.inv((information + information.T) / 2)
+    return replace(best, covariance=covariance, suspect=suspect)
+
+
 def _check_median(fixed: Mapping[str, float], likelihood: Likelihood) -> None:
     """Refuse a G under which the rates that were seen could hardly occur."""
-    seen, spread = likelihood.template.log_rate, max(likelihood.spread, fixed.get("sigma", 0))
+    seen, spread = likelihood.centre, max(likelihood.spread, fixed.get("sigma", 0))
     if abs(fixed["mu"] - seen) > max(_FAR_OFF * spread, np.log(2)):
         raise OptionError(
             f"The usage rates given have mu = {fixed['mu']:.4g}, but the median unit with claims "
@@ -246,9 +310,14 @@ def _check_median(fixed: Mapping[str, float], likelihood: Likelihood) -> None:
         )
 
 
-def _inside(name: str, value: float, likelihood: Likelihood) -> float:
+def _inside(name: str, value: float, likelihood: Likelihood, settings: Settings) -> float:
     if name == "mu":
-        return value - likelihood.template.log_rate
+        return value - likelihood.centre
     if name == "phi":
         return np.log1p(value)
-    return value if name == "beta" else np.log(value)
+    if name != "beta":
+        return np.log(value)
+    template, reference = likelihood.templates[0], settings.reference_rate
+    if reference and isinstance(template, Intensity):
+        return value / template.beta_unit(np.log(reference))
+    return value

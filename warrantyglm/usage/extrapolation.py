@@ -39,5 +39,5 @@ def tail_cautions(process: Process, ages: Any, usages: Any) -> list[str]:
         return []
     return [
         "Expected claims here are driven by a very few units with extreme usage rates, and are not "
-        'to be trusted. Limit both age and usage, or use baseline="power".'
+        'to be trusted. Limit both age and usage, or use baseline="power" and the default form.'
     ]

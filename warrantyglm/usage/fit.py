@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from warrantyglm.data.warranty import Warranty
-from warrantyglm.display import Description, Result
+from warrantyglm.display import Description, Result, Table
 from warrantyglm.errors import ModelWarning, OptionError, check_option, check_probability, warn
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.inference import HypothesisTest
-from warrantyglm.usage import checks, curves, limits, parameters
+from warrantyglm.usage import association, checks, curves, limits, parameters
 from warrantyglm.usage.estimate import Estimate
 from warrantyglm.usage.extrapolation import require_a_limit, tail_cautions
 from warrantyglm.usage.likelihood import PHI
@@ -38,6 +38,7 @@ class UsageFit(Result):
         """`scale`, `shape` or `growth`, `beta`, `phi`, `mu`, `sigma`, then any covariates.
 
         `mu` and `sigma` are the mean and standard deviation of log usage per year in all units.
+        The additive form has `alpha0` to `alpha3` in place of the first three.
         """
         return self._parameters[0].copy()
 
@@ -54,7 +55,7 @@ class UsageFit(Result):
     @property
     def converged(self) -> bool:
         """Whether a maximum was found at which every parameter is identified. φ may be 0."""
-        return self._estimate.sound and set(self._estimate.suspects) <= {PHI}
+        return self._estimate.converged
 
     @property
     def verdict(self) -> Verdict:
@@ -150,6 +151,15 @@ class UsageFit(Result):
             raise OptionError("Give a list of warranties, like [wg.Warranty(months=48)].")
         return limits.compare_limits(self._estimate, listed, cost, level)
 
+    def compare_types(self, warranty: Warranty | None = None, *, level: float = _LEVEL) -> Table:
+        """For a fit with `claim_type=`, a row for that type and for each group of the others.
+
+        It has their `claims`, `beta`, and `expected` claims per unit under `warranty`, and the
+        `covariance` (eq. 30) and `correlation` of a unit's count with that of the first row.
+        """
+        check_probability("level", level)
+        return association.compare_types(self._estimate, self._limits(warranty), level)
+
     def by_age(
         self, ages: ArrayLike | None = None, *, level: float = _LEVEL
     ) -> curves.MarginalCurve:
@@ -169,7 +179,7 @@ class UsageFit(Result):
         z = positive_numbers("rates", rates)
         fleet, se = self._estimate.with_se(lambda process: process.rates.cdf(np.log(z)))
         rows = self._estimate.sample.histories
-        seen = np.sort(rows.log_rate[(rows.claims > 0) & np.isfinite(rows.log_rate)])
+        seen = np.sort(rows.log_rate[rows.claimed & np.isfinite(rows.log_rate)])
         claimants = np.searchsorted(seen, np.log(z), "right") / len(seen)
         return pd.DataFrame({"rate": z, "fleet": fleet, "se": se, "claimants": claimants})
 
@@ -197,11 +207,12 @@ class UsageFit(Result):
         """The verdict in plain words, the model and the data."""
         estimate, sample = self._estimate, self._estimate.sample
         unit = sample.clock.unit
-        lags, chances = sample.delay
+        lags, chances = sample.follow_up.delay
         mean_delay = lags @ chances / sample.clock.tick / sample.clock.axis.resolution
         profiled = ", ".join(estimate.names[place] for place in estimate.profiled)
         facts = {
             "verdict": self._judgement[1],
+            **sample.about_type,
             "model": str(estimate.settings),
             "data": f"{sample.claims['claims'].sum():,.0f} claims on "
             f"{np.count_nonzero(sample.histories.claims):,} of {sample.histories.units.sum():,.0f} "
@@ -219,6 +230,11 @@ class UsageFit(Result):
         notes = [*sample.notes, *self._warnings]
         if held := [n for n, value in estimate.settings.fixed.items() if (n, value) != ("phi", 0)]:
             notes.append(f"Held fixed: {', '.join(held)}. The limits take those values as exact.")
+        if others := sample.types[1:]:
+            notes.append(
+                f"Usage rates are also learnt from {sample.histories.counts[:, 1:].sum():,} claims "
+                f"of other types, with parameters of their own: {', '.join(others)}."
+            )
         if PHI in estimate.suspects and estimate.sound:
             notes.append("phi is 0: usage rates explain all the difference between units.")
         return Description("Claims by age and usage", facts, notes)

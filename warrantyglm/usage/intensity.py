@@ -1,51 +1,69 @@
-"""One unit's claim rate, given its usage rate (Lawless, Crowder & Lee, eqs. 5, 25 and 31)."""
+"""One unit's claim rate, given its usage rate (Lawless, Crowder & Lee, eqs. 5, 25, 31 and §7).
 
-from dataclasses import dataclass
+Throughout, w is the log usage rate and `effect` is x'γ. A method that gives slopes returns a value,
+its slope in each of the rate's coefficients, and its slope in `effect`.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from scipy import special
 
 from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.usage.histories import Claims
 
 Baseline = Literal["power", "exponential"]
-Form = Literal["accelerated", "multiplicative"]
-Slopes = tuple[FloatArray, FloatArray, FloatArray]  # a value, and its slopes in `bend` and in η
+BaselineForm = Literal["accelerated", "multiplicative", "loglinear"]
+Form = Literal[BaselineForm, "additive"]
+Slopes = tuple[FloatArray, ...]
 
 
 @dataclass(frozen=True)
 class Intensity:
-    """Λ(t | η) = Λ₀(t e^η) when accelerated and e^η Λ₀(t) when multiplicative.
+    """Λ(t | η) = Λ₀(t e^η) when accelerated, and otherwise e^η Λ₀(t).
 
-    Here η = β log(z / z₀) + x'γ. With s = t / `age`, Λ₀ is e^level s^k, where k = e^bend, or
-    e^level (exp(bend s) − 1) / bend. No parameter then depends on the unit of age or of usage.
+    Here η = β log(z / z₀) + x'γ, or β (z / z₀ − 1) + x'γ when loglinear. With s = t / `age`, Λ₀ is
+    e^level s^k, where k = e^bend, or e^level (exp(bend s) − 1) / bend. No parameter then depends on
+    the unit of age or of usage.
     """
 
     baseline: Baseline
-    form: Form
+    form: BaselineForm
     level: float
     bend: float
     beta: float
     age: float
     log_rate: float  # log z₀
 
-    def eta(self, log_rate: Any, effect: Any) -> FloatArray:
-        """η of units with this log usage rate and this effect x'γ of their covariates."""
-        return self.beta * (log_rate - self.log_rate) + effect
+    @property
+    def explosive(self) -> bool:
+        """Whether claims may grow exponentially with the usage rate, or with its inverse."""
+        return self.baseline == "exponential" or self.form == "loglinear"
 
-    def cumulative(self, age: Any, eta: Any) -> FloatArray:
+    @property
+    def shape(self) -> float:
+        """Over a short span of age, the rate goes as t^(shape − 1)."""
+        return np.exp(self.bend) if self.baseline == "power" else 1.0
+
+    def at(self, coefficients: FloatArray) -> "Intensity":
+        """The same form with this level, bend and β."""
+        return replace(self, level=coefficients[0], bend=coefficients[1], beta=coefficients[2])
+
+    def start(self, rate: float, beta: float) -> list[float]:
+        """Coefficients for a constant `rate` at z₀, which grows with usage about as z^beta."""
+        return [np.log(rate * self.age), 0.0, beta / (2 if self.form == "loglinear" else 1)]
+
+    def cumulative(self, age: Any, w: Any, effect: Any) -> FloatArray:
         """Expected claims up to `age` (eq. 6)."""
-        s, level = self._scaled(age, eta)
-        if self.baseline == "power":
-            return np.exp(level) * s ** np.exp(self.bend)
-        return np.exp(level) * s * special.exprel(self.bend * s)
+        return self._cumulative(*self._scaled(age, w, effect))
 
-    def cumulative_slopes(self, age: Any, eta: Any) -> Slopes:
-        """`cumulative` with its slopes. Its slope in `level` is the value itself."""
-        s, level = self._scaled(age, eta)
-        value = self.cumulative(age, eta)
+    def cumulative_slopes(self, age: Any, w: Any, effect: Any) -> Slopes:
+        """`cumulative` with its slopes."""
+        s, level = self._scaled(age, w, effect)
+        value = self._cumulative(s, level)
         if self.baseline == "power":
-            by_speed = np.exp(self.bend) * value
+            by_speed = self.shape * value
             by_bend = special.xlogy(by_speed, s)
         else:
             by_speed = np.exp(level + self.bend * s) * s
@@ -53,45 +71,64 @@ class Intensity:
                 by_bend = (by_speed - value) / self.bend
             else:
                 by_bend = value * s * (1 / 2 + self.bend * s / 12)
-        return value, by_bend, by_speed if self.form == "accelerated" else value
+        by_eta = by_speed if self.form == "accelerated" else value
+        return value, value, by_bend, by_eta * self._usage(w), by_eta
 
-    def log_rates(self, claims: Any, sum_age: Any, sum_log_age: Any, eta: Any) -> Slopes:
-        """Σ log λ(t | η) over a unit's claims, with its slopes. That in `level` is `claims`."""
-        speed = eta if self.form == "accelerated" else 0.0
-        value = claims * (self.level + eta - np.log(self.age))
-        if self.baseline == "power":
-            k, log_s = np.exp(self.bend), sum_log_age + claims * (speed - np.log(self.age))
-            value = value + claims * self.bend + (k - 1) * log_s
-            by_bend, by_speed = claims + k * log_s, (k - 1) * claims
-        else:
-            by_bend = sum_age / self.age * np.exp(speed)
-            by_speed = self.bend * by_bend
-            value = value + by_speed
-        return value, by_bend, claims + by_speed if self.form == "accelerated" else claims
+    def log_rates(self, claims: Claims, w: Any, effect: Any) -> Slopes:
+        """Σ log λ(t | z) over each unit's claims, with its slopes."""
+        return self._log_rates(claims.n, claims.sum_age, claims.sum_log_age, w, effect)
 
-    def rate(self, age: Any, eta: Any) -> FloatArray:
-        """λ(t | η) (eq. 5)."""
-        return np.exp(self.log_rates(1.0, age, np.log(age), eta)[0])
+    def rate(self, age: Any, w: Any, effect: Any) -> FloatArray:
+        """λ(t | z) (eq. 5)."""
+        return np.exp(self._log_rates(1.0, age, np.log(age), w, effect)[0])
 
-    def age_at(self, cumulative: FloatArray, eta: FloatArray) -> FloatArray:
-        """The inverse of `cumulative`."""
-        speed, level = self._scaled(1.0, eta)
+    def age_at(self, cumulative: FloatArray, w: FloatArray) -> FloatArray:
+        """The inverse of `cumulative`, with no covariates."""
+        speed, level = self._scaled(1.0, w, 0.0)
         base = cumulative * np.exp(-level)
         if self.baseline == "power":
             return base ** np.exp(-self.bend) / speed
         return (np.log1p(self.bend * base) / self.bend if self.bend else base) / speed
 
-    def log_scale_and_bend(self, eta: float) -> tuple[float, float]:
-        """log α₁ and α₂ of eq. 25, for a unit with this η."""
-        speed, level = self._scaled(1.0, eta)
-        if self.baseline == "power":
-            return -np.log(speed) - level * np.exp(-self.bend), np.exp(self.bend)
-        return -np.log(speed) - level, self.bend * speed
+    def beta_unit(self, w: float) -> float:
+        """The factor on β when z₀ is moved to e^w."""
+        return np.exp(w - self.log_rate) if self.form == "loglinear" else 1.0
 
-    def _scaled(self, age: Any, eta: Any) -> tuple[Any, Any]:
+    def published(self, w: float, effect: float) -> list[float]:
+        """α₁ and α₂ of eq. 25, and β, with this unit as the reference."""
+        (speed, level), beta = self._scaled(1.0, w, effect), self.beta * self.beta_unit(w)
+        if self.baseline == "power":
+            return [np.exp(-np.log(speed) - level / self.shape), self.shape, beta]
+        return [np.exp(-np.log(speed) - level), self.bend * speed, beta]
+
+    def _usage(self, w: Any) -> Any:
+        return np.expm1(w - self.log_rate) if self.form == "loglinear" else w - self.log_rate
+
+    def _scaled(self, age: Any, w: Any, effect: Any) -> tuple[Any, Any]:
+        eta = self.beta * self._usage(w) + effect
         if self.form == "accelerated":
             return age / self.age * np.exp(eta), self.level
         return age / self.age, self.level + eta
+
+    def _cumulative(self, s: Any, level: Any) -> FloatArray:
+        if self.baseline == "power":
+            return np.exp(level) * s**self.shape
+        return np.exp(level) * s * special.exprel(self.bend * s)
+
+    def _log_rates(self, n: Any, sum_age: Any, sum_log_age: Any, w: Any, effect: Any) -> Slopes:
+        eta = self.beta * self._usage(w) + effect
+        speed = eta if self.form == "accelerated" else 0.0
+        value = n * (self.level + eta - np.log(self.age))
+        if self.baseline == "power":
+            k, log_s = self.shape, sum_log_age + n * (speed - np.log(self.age))
+            value = value + n * self.bend + (k - 1) * log_s
+            by_bend, by_speed = n + k * log_s, (k - 1) * n
+        else:
+            by_bend = sum_age / self.age * np.exp(speed)
+            by_speed = self.bend * by_bend
+            value = value + by_speed
+        by_eta = n + by_speed if self.form == "accelerated" else n
+        return value, n, by_bend, by_eta * self._usage(w), by_eta
 
 
 def frailty_terms(claims: Any, mean: FloatArray, phi: float) -> Slopes:

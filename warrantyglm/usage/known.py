@@ -16,7 +16,7 @@ from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.usage.clock import AgeClock
 from warrantyglm.usage.distributions import from_frozen
 from warrantyglm.usage.extrapolation import require_a_limit, tail_cautions
-from warrantyglm.usage.intensity import Form, Intensity
+from warrantyglm.usage.intensity import BaselineForm, Intensity
 from warrantyglm.usage.limits import distribution
 from warrantyglm.usage.options import check_count, check_number, positive_numbers
 from warrantyglm.usage.process import Process, age_reached
@@ -41,7 +41,7 @@ class UsageProcess:
     shape: float | None = None
     growth: float | None = None
     phi: float = 0.0
-    form: Form = "accelerated"
+    form: BaselineForm = "accelerated"
 
     def __post_init__(self) -> None:
         if (self.shape is None) == (self.growth is None):
@@ -49,7 +49,7 @@ class UsageProcess:
         bend = "growth" if self.shape is None else "shape"
         for name in ("scale", "beta", "reference_rate", "phi", bend):
             check_number(name, getattr(self, name))
-        check_option("form", self.form, Form)
+        check_option("form", self.form, BaselineForm)
         from_frozen(self.usage_rate)
 
     def expected_claims(self, warranty: Warranty) -> float:
@@ -89,7 +89,7 @@ class UsageProcess:
         """
         check_count("units", units)
         check_count("sale_days", sale_days)
-        rng, intensity = np.random.default_rng(seed), self._process.intensity
+        rng, intensity = np.random.default_rng(seed), self._intensity
         usage_limit = _CLOCK.limits(warranty)[1]
         fleet = simulate_fleet(
             units, start=start, production_days=sale_days, warranty=warranty, rate=0
@@ -97,13 +97,13 @@ class UsageProcess:
         sold = fleet.sales["sale_date"].to_numpy("datetime64[D]").astype(np.int64)
         cover = (warranty.ends(sold, _CLOCK.axis) - sold) / DAYS["year"]
         z = self.usage_rate.rvs(units, random_state=rng)
-        eta = intensity.eta(np.log(z), 0.0)
-        mean = intensity.cumulative(age_reached(cover, usage_limit, np.log(z)), eta)
+        w = np.log(z)
+        mean = intensity.cumulative(age_reached(cover, usage_limit, w), w, 0.0)
         if not mean.sum() < _MOST_CLAIMS:
             raise OptionError(f"These parameters give {mean.sum():.3g} claims, too many to draw.")
         frailty = rng.gamma(1 / self.phi, self.phi, units) if self.phi else 1.0
         unit = np.repeat(np.arange(units), rng.poisson(frailty * mean))
-        age = intensity.age_at(mean[unit] * rng.random(len(unit)), eta[unit])
+        age = intensity.age_at(mean[unit] * rng.random(len(unit)), w[unit])
         claims = pd.DataFrame(
             {
                 "unit_id": unit + 1,
@@ -114,12 +114,12 @@ class UsageProcess:
         return SimulatedFleet(fleet.sales.assign(true_rate=z), claims, warranty)
 
     @cached_property
-    def _process(self) -> Process:
+    def _intensity(self) -> Intensity:
         rest = self.beta, self.scale, np.log(self.reference_rate)
         if self.shape is not None:
-            intensity = Intensity("power", self.form, 0.0, np.log(self.shape), *rest)
-        else:
-            intensity = Intensity(
-                "exponential", self.form, 0.0, (self.growth or 0) * self.scale, *rest
-            )
-        return Process(intensity, self.phi, from_frozen(self.usage_rate))
+            return Intensity("power", self.form, 0.0, np.log(self.shape), *rest)
+        return Intensity("exponential", self.form, 0.0, (self.growth or 0) * self.scale, *rest)
+
+    @cached_property
+    def _process(self) -> Process:
+        return Process(self._intensity, self.phi, from_frozen(self.usage_rate))

@@ -1,49 +1,91 @@
-"""Likelihoods (7), (8) and (11) of Lawless, Crowder & Lee, with their gradients."""
+"""Likelihoods (7), (8) and (11) of Lawless, Crowder & Lee, with their gradients.
 
+Given a unit's usage rate its types of claim are independent (§7), so their terms multiply inside
+the one integral over G.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import count, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from warrantyglm.errors import ModelError, ModelWarning, warn
 from warrantyglm.numerics.arrays import FloatArray, sum_by
-from warrantyglm.usage.distributions import FAMILIES, Discrete, Rates
+from warrantyglm.usage.additive import ALPHAS, Additive
+from warrantyglm.usage.distributions import FAMILIES, Discrete, Rates, Smooth
 from warrantyglm.usage.histories import Histories
 from warrantyglm.usage.intensity import Baseline, Form, Intensity, frailty_terms
 from warrantyglm.usage.masses import MassProblem
 from warrantyglm.usage.process import Process, age_reached
+from warrantyglm.usage.rounding import Spans
 
-# The places in θ. It holds log(1 + φ), μ − log z₀ and log σ, and ends with γ.
+# The places in θ. It holds log(1 + φ), μ − log z₀ and log σ, and then γ. After γ come the additive
+# form's coefficients, which leave the first three places idle, and those of other types of claim.
 LEVEL, BEND, BETA, PHI, MU, SIGMA, GAMMA = range(7)
 _LARGEST_TABLE = 5_000_000
+_FINE = 20  # nodes a panel for what follows a history, as each later age has its own kink
 _SLOW = 5_000  # integrals in one value of the likelihood
+
+
+class Places(NamedTuple):
+    """Where one type of claim has its parameters in θ."""
+
+    rate: list[int]
+    gamma: list[int]
+    phi: int
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """For each history (rows) and usage rate (columns): Λ, the log-likelihood and its slopes."""
+    """For each history (rows) and usage rate (columns): the log-likelihood, and lists by type."""
 
-    mean: FloatArray
     value: FloatArray
-    slopes: tuple[FloatArray, ...]  # in level, bend, η and φ
+    means: list[FloatArray]  # Λ
+    slopes: list[list[FloatArray]]  # in each coefficient of the rate, in x'γ and in φ
+
+
+class Weighed(NamedTuple):
+    """Some histories, the log usage rates that they may have, and the chance of each."""
+
+    rows: Histories
+    w: FloatArray
+    terms: Terms
+    posterior: FloatArray
+    log_likelihood: float
+
+
+def over_follow_up(
+    function: Any, rows: Histories, w: FloatArray, effect: FloatArray, usage_limit: float
+) -> Any:
+    """The rise of function(age, w, effect) over the ages at which claims would be in the data."""
+
+    def at(age: FloatArray) -> Any:
+        return function(age_reached(age[:, None], usage_limit, w), w, effect)
+
+    if rows.exact and not rows.start.any():
+        return at(rows.stop)
+    ends = [*zip(rows.stops.T, rows.shares.T, strict=True)]
+    ends += [(rows.start, -rows.shares.sum(axis=1))] * bool(rows.start.any())
+    return sum(share[:, None] * np.asarray(at(age)) for age, share in ends)
 
 
 def terms(process: Process, rows: Histories, w: FloatArray, usage_limit: float) -> Terms:
     """What each history adds to eq. 11 (eq. 7 when φ is 0), were its log usage rate w."""
-    intensity = process.intensity
-    eta = intensity.eta(w, (rows.x @ process.gamma)[:, None])
-    within = intensity.cumulative_slopes(age_reached(rows.stop[:, None], usage_limit, w), eta)
-    mean, by_bend, by_eta = within
-    if rows.start.any():
-        before = intensity.cumulative_slopes(age_reached(rows.start[:, None], usage_limit, w), eta)
-        mean, by_bend, by_eta = np.subtract(within, before)
-    n = rows.claims[:, None]
-    value, by_mean, by_phi = frailty_terms(n, mean, process.phi)
-    slopes = (n + by_mean * mean, by_mean * by_bend, by_mean * by_eta, by_phi)
-    if n.any():
-        rates = intensity.log_rates(n, rows.sum_age[:, None], rows.sum_log_age[:, None], eta)
-        value = value + rates[0]
-        slopes = (slopes[0], slopes[1] + rates[1], slopes[2] + rates[2], by_phi)
-    return Terms(mean, value, slopes)
+    total, means, slopes = np.zeros(w.shape), [], []
+    for kind, one in enumerate(process.types):
+        claims, effect = rows.of_type(kind), (rows.x @ one.gamma)[:, None]
+        mean, *rises = over_follow_up(one.intensity.cumulative_slopes, rows, w, effect, usage_limit)
+        value, by_mean, by_phi = frailty_terms(claims.n, mean, one.phi)
+        own = [by_mean * rise for rise in rises]
+        if claims.n.any():
+            log_rates, *more = one.intensity.log_rates(claims, w, effect)
+            value, own = value + log_rates, [a + b for a, b in zip(own, more, strict=True)]
+        total += value
+        means.append(mean)
+        slopes.append([*own, by_phi])
+    return Terms(total, means, slopes)
 
 
 def relative_likelihood(
@@ -54,7 +96,7 @@ def relative_likelihood(
     A rate that would have ended cover before the unit's last claim is impossible.
     """
     possible = ~np.isnan(found.value)
-    if rows.claims.any():
+    if rows.counts.any():
         lowest = w == w.min(axis=1, keepdims=True)
         possible &= lowest | (np.exp(w) * rows.last_age[:, None] <= usage_limit * (1 + 1e-12))
     value = np.where(possible, found.value, -np.inf)
@@ -62,8 +104,24 @@ def relative_likelihood(
     return top, np.exp(value - top[:, None])
 
 
+def usage_given(
+    process: Process, rows: Histories, usage_limit: float
+) -> tuple[FloatArray, FloatArray, Terms]:
+    """The log usage rates that each history allows, and their chances. All or none are known."""
+    with np.errstate(all="ignore"):
+        w, chance = rows.log_rate[:, None], np.ones((len(rows), 1))
+        if np.isnan(w).any():
+            w, chance = process.rates.nodes(rows.kinks(usage_limit), process.reach, _FINE)
+        found = terms(process, rows, w, usage_limit)
+        chance = chance * relative_likelihood(found, rows, w, usage_limit)[1]
+    return w, chance / chance.sum(axis=1, keepdims=True), found
+
+
 class Likelihood:
-    """The log-likelihood of θ; for a nonparametric G, with G at its best for that θ."""
+    """The log-likelihood of θ; for a nonparametric G, with G at its best for that θ.
+
+    `spans` has the claims of each type, to allow for the rounding of their ages.
+    """
 
     def __init__(
         self,
@@ -73,16 +131,29 @@ class Likelihood:
         baseline: Baseline,
         form: Form,
         family: str,
+        spans: Sequence[Spans] = (),
     ) -> None:
-        rows = histories[(histories.stop > histories.start) | (histories.claims > 0)]
-        rated, claimed = np.isfinite(rows.log_rate), rows.claims > 0
+        rows = histories[(histories.stop > histories.start) | histories.claimed]
+        rated, claimed = np.isfinite(rows.log_rate), rows.claimed
         self.usage_limit, self.family, self.known = usage_limit, family, rows[rated]
         seen = rows.log_rate[rated & claimed]
         self.spread = float(np.clip(seen.std(), 0.05, 1))
-        self.unknown = rows[~rated & ~claimed].condensed(self.spread) + rows[~rated & claimed]
-        typical_age = float(np.average(rows.stop, weights=rows.units))
-        centre = float(np.median(seen))
-        self.template = Intensity(baseline, form, 0.0, 0.0, 0.0, typical_age, centre)
+        free, unread = rows[~rated & ~claimed], rows[~rated & claimed]
+        self.unknown = free.condensed(self.spread) + unread.merged()
+        age = float(np.average(rows.stop, weights=rows.units))
+        self.centre = float(np.median(seen))
+        self._crude = rows.counts.sum(axis=0) / (rows.units @ (rows.stop - rows.start))
+        self.templates: list[Intensity | Additive] = [
+            Additive(np.ones(len(ALPHAS)), rate, age, self.centre)
+            if form == "additive"
+            else Intensity(baseline, form, 0.0, 0.0, 0.0, age, self.centre)
+            for rate in self._crude
+        ]
+        self.places = _places(form == "additive", rows.x.shape[1], len(self._crude))
+        self.phis = [places.phi for places in self.places]
+        self.size = 1 + max(SIGMA, *(max(p.phi, *p.rate, *p.gamma) for p in self.places))
+        power_law = baseline == "power" and form != "additive"
+        self._spans = [each.wide() for each in spans if power_law]
         self.support, which = np.unique(self.known.log_rate, return_inverse=True)
         self.counts = sum_by(which, self.known.units, 1)
         self._latest = self.counts / self.counts.sum()  # where the next search for G starts
@@ -106,15 +177,16 @@ class Likelihood:
 
     def start(self, beta: float) -> FloatArray:
         """A rough θ with this β: a constant rate, and G as the claimants' would be if so tilted."""
-        every = self.known + self.unknown
-        claims, exposure = every.claims, every.units @ (every.stop - every.start)
-        repeats = claims @ (claims - 1) * every.units.sum() / claims.sum() ** 2
+        every, theta = self.known + self.unknown, np.zeros(self.size)
         w = np.average(self.known.log_rate, weights=self.known.units)
-        tilt = beta * self.spread**2 * np.average(self.known.claims > 0, weights=self.known.units)
-        theta = np.zeros(GAMMA + every.x.shape[1])
-        theta[BETA], theta[PHI] = beta, np.log(max(repeats, 1.5))
-        theta[MU], theta[SIGMA] = w - tilt - self.template.log_rate, np.log(self.spread)
-        theta[LEVEL] = np.log(claims.sum() / exposure * self.template.age) - beta * theta[MU]
+        tilt = beta * self.spread**2 * np.average(self.known.claimed, weights=self.known.units)
+        theta[MU], theta[SIGMA] = w - tilt - self.centre, np.log(self.spread)
+        units = every.units
+        each = zip(self.templates, self.places, self._crude, every.counts.T, strict=True)
+        for template, places, rate, claims in each:
+            repeats = units @ (claims * (claims - 1)) * units.sum() / (units @ claims) ** 2
+            theta[places.phi] = np.log(max(repeats, 1.5))
+            theta[places.rate] = template.start(rate * np.exp(-beta * theta[MU]), beta)
         return theta
 
     def process(self, theta: FloatArray) -> Process:
@@ -128,50 +200,63 @@ class Likelihood:
 
     def __call__(self, theta: FloatArray) -> tuple[float, FloatArray]:
         """The log-likelihood and its gradient."""
-        if theta[PHI] < 0:  # asked for only to difference the gradient at φ = 0
+        if below := [place for place in self.phis if theta[place] < 0]:
+            # Asked for only to difference the gradient at φ = 0.
             zero, mirrored = theta.copy(), theta.copy()
-            zero[PHI], mirrored[PHI] = 0, -theta[PHI]
+            zero[below], mirrored[below] = 0, -theta[below]
             (value, gradient), (other, its_gradient) = self(zero), self(mirrored)
             return 2 * value - other, 2 * gradient - its_gradient
-        process, rows = self._process(theta), self.unknown
+        process, value, gradient = self._process(theta), 0.0, np.zeros(self.size)
+        rates = None if isinstance(process.rates, Discrete) else process.rates
+        for part in self.weighed(process):
+            value += part.log_likelihood
+            gradient += part.rows.units @ self.scores(process, part, rates)
+        for spans, places in zip(self._spans, self.places, strict=False):
+            more, slope = spans.correction(np.exp(theta[places.rate[BEND]]))
+            value += more
+            gradient[places.rate[BEND]] += slope
+        return value, gradient
+
+    def weighed(self, process: Process) -> Iterator[Weighed]:
+        """The histories whose usage rate is unknown, and then the others."""
+        rows = self.unknown
         w, mass = process.rates.nodes(rows.kinks(self.usage_limit))
         found = terms(process, rows, w, self.usage_limit)
         top, f = relative_likelihood(found, rows, w, self.usage_limit)
-        if not self.parametric:
+        if isinstance(process.rates, Discrete):
             mass = self._best_masses(MassProblem(self.counts, rows.units, f))
+            log_g = np.log(mass)
+        else:
+            log_g = process.rates.log_density(self.support) - self.support
         total = (mass * f).sum(axis=1)
-        value = rows.units @ (top + np.log(total))
-        gradient = self._gradient(process, rows, w, found, mass * f / total[:, None])
+        value = float(rows.units @ (top + np.log(total)))
+        yield Weighed(rows, w, found, mass * f / total[:, None], value)
 
         rows, w = self.known, self.known.log_rate[:, None]
         found = terms(process, rows, w, self.usage_limit)
-        value += rows.units @ found.value[:, 0]
-        gradient += self._gradient(process, rows, w, found, np.ones(w.shape))
-        if isinstance(process.rates, Discrete):
-            return value + self.counts @ np.log(mass), gradient
-        log_g = process.rates.log_density(self.support) - self.support
-        return value + self.counts @ log_g, gradient
+        value = float(rows.units @ found.value[:, 0] + self.counts @ log_g)
+        yield Weighed(rows, w, found, np.ones(w.shape), value)
 
-    def _gradient(
-        self, process: Process, rows: Histories, w: FloatArray, found: Terms, posterior: FloatArray
-    ) -> FloatArray:
-        """The score is the posterior mean of the score that each usage rate would give."""
-        weight, impossible = rows.units[:, None] * posterior, posterior == 0
-        level, bend, eta, phi = (np.where(impossible, 0, weight * s) for s in found.slopes)
-        beta = np.vdot(eta, w - self.template.log_rate)
-        rates = process.rates
-        of_g = (
-            (0, 0) if isinstance(rates, Discrete) else [np.vdot(weight, s) for s in rates.scores(w)]
-        )
-        first = [level.sum(), bend.sum(), beta, phi.sum() * (1 + process.phi), *of_g]
-        return np.append(first, eta.sum(axis=1) @ rows.x)
+    def scores(self, process: Process, part: Weighed, rates: Smooth | None) -> FloatArray:
+        """A unit's score in θ, for each row: the mean of those that its usage rates would give."""
+        scores = np.zeros((self.size, len(part.rows)))
+        for one, places, slopes in zip(process.types, self.places, part.terms.slopes, strict=True):
+            *by_rate, by_effect, by_phi = (posterior_mean(part, slope) for slope in slopes)
+            scores[places.rate], scores[places.gamma] = by_rate, by_effect * part.rows.x.T
+            scores[places.phi] = by_phi * (1 + one.phi)
+        if rates is not None:
+            scores[[MU, SIGMA]] = [posterior_mean(part, slope) for slope in rates.scores(part.w)]
+        return scores.T
 
     def _process(self, theta: FloatArray) -> Process:
-        intensity = replace(self.template, level=theta[LEVEL], bend=theta[BEND], beta=theta[BETA])
         rates: Rates = Discrete(self.support, self._latest)
         if self.parametric:
-            rates = FAMILIES[self.family](theta[MU] + intensity.log_rate, np.exp(theta[SIGMA]))
-        return Process(intensity, np.expm1(theta[PHI]), rates, theta[GAMMA:])
+            rates = FAMILIES[self.family](theta[MU] + self.centre, np.exp(theta[SIGMA]))
+        first, *others = (
+            Process(template.at(theta[at.rate]), np.expm1(theta[at.phi]), rates, theta[at.gamma])
+            for template, at in zip(self.templates, self.places, strict=True)
+        )
+        return replace(first, others=tuple(others))
 
     def _with_best_masses(self, process: Process) -> tuple[Process, MassProblem]:
         rows = self.unknown
@@ -188,3 +273,20 @@ class Likelihood:
         if np.isfinite(masses).all():
             self._latest = masses
         return masses
+
+
+def posterior_mean(part: Weighed, values: FloatArray) -> FloatArray:
+    """Each row's mean of `values`, which may be undefined at impossible rates."""
+    return np.einsum("ij,ij->i", part.posterior, np.where(part.posterior == 0, 0, values))
+
+
+def _places(additive: bool, covariates: int, types: int) -> list[Places]:
+    free = count(GAMMA)
+
+    def take(number: int) -> list[int]:
+        return list(islice(free, number))
+
+    gamma = take(covariates)
+    rate = take(len(ALPHAS)) if additive else [LEVEL, BEND, BETA]
+    others = [Places(take(len(rate)), take(covariates), next(free)) for _ in range(types - 1)]
+    return [Places(rate, gamma, PHI), *others]

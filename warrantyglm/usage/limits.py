@@ -91,6 +91,7 @@ def compare_limits(
     frame["ratio"], ratio_se = estimate.with_se(ratios)
     frame["ratio_lower"], frame["ratio_upper"] = log_limits(frame["ratio"], ratio_se, level)
     facts = {
+        **sample.about_type,
         "model": str(estimate.settings),
         "expected": f"claims per unit over the whole of cover, with {level:.0%} limits",
         "ratio": f"to {warranties[0]}",

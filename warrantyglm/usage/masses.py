@@ -50,9 +50,13 @@ class MassProblem:
                 return g / g.sum()
         return g * np.nan
 
+    def influence(self, g: FloatArray, basis: FloatArray) -> FloatArray:
+        """How far one more unit at each rate (rows) would move each of the sums `g @ basis`."""
+        return self._divide_by_information(g, basis) / g[:, None] - g @ basis / self.units
+
     def errors(self, g: FloatArray, basis: FloatArray) -> FloatArray:
         """Independent one-SD errors of g (rows), exact for sums weighted by columns of `basis`."""
-        moved = self._divide_by_information(g, basis) - np.outer(g, g @ basis) / self.units
+        moved = g[:, None] * self.influence(g, basis)
         variances, axes = np.linalg.eigh(basis.T @ moved)
         real = variances > 1e-9 * variances.max()
         return (moved @ axes[:, real] / np.sqrt(variances[real])).T

@@ -33,7 +33,9 @@ class UsageModel:
     - `usage_rate`: the distribution of z. Name one to estimate it, or pass a frozen
       `scipy.stats.lognorm` or `gamma` known from elsewhere.
     - `formula`: covariates of the sales table, which speed up the unit's clock as z^β does.
-    - `form`: "multiplicative" makes z^β and the covariates multiply the rate λ₀(t) instead.
+    - `form`: "multiplicative" makes z^β and the covariates multiply the rate λ₀(t) instead, and
+      "loglinear" has exp(βz) for z^β. "additive" is the rate α₀ + α₁z + α₂t + α₃zt, which has no
+      baseline. In the last two, z is in multiples of `reference_rate`.
     - `known_rates`: a column of the sales table with the usage rates of all units, or of some.
     - `survey`: the usage rates of a random sample of units without claims.
     - `fixed`: values at which to hold any of `shape`, `beta`, `phi`, `mu` and `sigma`.
@@ -41,6 +43,8 @@ class UsageModel:
       among units with claims.
     - `plausible_rates`: the lowest and highest believable z; by default judged from the data.
     - `delay`: the reporting delay, as for `tabulate`.
+    - `claim_type`: the type of claim to report on, or a list of types that count alike. The others
+      are fitted beside it, so that a reading at any claim tells the unit's z.
     """
 
     def __init__(
@@ -58,13 +62,19 @@ class UsageModel:
         reference_rate: float | None = None,
         plausible_rates: tuple[float, float] | None = None,
         delay: ReportingDelay | Literal["auto"] | None = "auto",
+        claim_type: Any = None,
     ) -> None:
         if not isinstance(data, WarrantyData):
             raise OptionError(f"UsageModel takes the result of wg.load, not {type(data).__name__}.")
         check_option("baseline", baseline, Baseline)
         check_option("form", form, Form)
         check_option("frailty", frailty, Literal[True, False])
-        family, held = _held(usage_rate, frailty, baseline, fixed)
+        if form == "additive" and baseline != "power":
+            raise OptionError(
+                'form="additive" is a straight line in age, so it takes no baseline=.'
+            )
+        absent = ["shape"] * (baseline != "power") + ["shape", "beta"] * (form == "additive")
+        family, held = _held(usage_rate, frailty, absent, fixed)
         if reference_rate is not None:
             check_number("reference_rate", reference_rate)
         if not isinstance(known_rates, str | None):
@@ -74,6 +84,7 @@ class UsageModel:
         self._settings = Settings(baseline, form, family, held, reference_rate)
         self._sample = read_sample(
             data,
+            claim_type=claim_type,
             formula=formula,
             known_rates=known_rates,
             survey=survey,
@@ -96,7 +107,7 @@ class UsageModel:
 
 
 def _held(
-    usage_rate: Any, frailty: bool, baseline: Baseline, fixed: Mapping[str, float] | None
+    usage_rate: Any, frailty: bool, absent: list[str], fixed: Mapping[str, float] | None
 ) -> tuple[str, dict[str, float]]:
     """The family of G, and every parameter that is not to be estimated."""
     held = {} if frailty else {"phi": 0.0}
@@ -107,7 +118,7 @@ def _held(
         rates = from_frozen(usage_rate)
         family = "lognormal" if isinstance(rates, Lognormal) else "gamma"
         held |= {"mu": rates.mu, "sigma": rates.sigma}
-    absent = ["shape"] * (baseline != "power") + ["mu", "sigma"] * (family == "nonparametric")
+    absent = absent + ["mu", "sigma"] * (family == "nonparametric")
     allowed = [name for name in PLACES if name not in held and name not in absent]
     if not isinstance(fixed, Mapping | pd.Series | None):
         raise OptionError(f'fixed={fixed!r} must be like {{"beta": 1}}.')

@@ -13,6 +13,7 @@ from warrantyglm.display import Description, Result
 from warrantyglm.numerics.arrays import BoolArray, FloatArray
 
 _IGNORED = "the claim counts; its reading is ignored"
+TOO_RARE = "of another type"
 RULES = {
     "kept": "the unit's last good reading, over its age, is its usage rate",
     "odometer missing": _IGNORED,
@@ -23,6 +24,7 @@ RULES = {
     "implausible usage rate": _IGNORED,
     "odometer fell between claims": _IGNORED,
     "rate would end cover before this claim": "the claim counts; the rate is lowered to cover it",
+    TOO_RARE: "too few units have claims of other types to model them; the claim is not used",
 }
 _SOONEST = 3  # ticks; before this the rounding of the dates alone moves a rate by 20% or more
 _OUTLYING = 5.0  # a rate is implausible this many robust SDs, and this many times, from the median
@@ -86,7 +88,8 @@ class OdometerAudit(Result):
         lines: list[tuple[Any, ...]] = []
         for reason, rule in RULES.items():
             if (chosen := claims["reason"] == reason).any() or reason == "kept":
-                lines.append(("kept", reason, chosen.sum(), cost[chosen].sum(min_count=1), rule))
+                outcome = "excluded" if reason == TOO_RARE else "kept"
+                lines.append((outcome, reason, chosen.sum(), cost[chosen].sum(min_count=1), rule))
         loaded = data.audit.to_frame()
         for line in loaded[loaded["table"] == "claims"].itertuples():
             if line.outcome == "excluded":
@@ -98,7 +101,9 @@ class OdometerAudit(Result):
                 lines.append(("kept", "further line of a claim", further, np.nan, rule))
         frame = pd.DataFrame(lines, columns=["outcome", "reason", "rows", "cost", "rule"])
         frame.insert(0, "table", "claims")
-        dirty = claims.loc[claims["reason"] != "kept", ["row", "reason", "age", "odometer"]]
+        dirty = claims.loc[
+            ~claims["reason"].isin(["kept", TOO_RARE]), ["row", "reason", "age", "odometer"]
+        ]
         return cls(frame, dirty.sort_values("row", ignore_index=True), facts)
 
     def to_frame(self) -> pd.DataFrame:

@@ -4,42 +4,34 @@ import numpy as np
 
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.usage.histories import Histories
-from warrantyglm.usage.likelihood import relative_likelihood, terms
+from warrantyglm.usage.likelihood import usage_given
 from warrantyglm.usage.process import Process, age_reached
-
-_ORDER = 20  # nodes a panel: more than in the likelihood, as each later age has its own kink
 
 
 def outlook(
-    process: Process, rows: Histories, ages: FloatArray, usage_limit: float
+    process: Process, rows: Histories, ages: FloatArray, usage_limit: float, delayed: bool
 ) -> tuple[FloatArray, FloatArray]:
     """A unit's expected claims between each pair of its `ages`, and the variance of their total.
 
     The variance is that due to the unit's unknown frailty and usage rate. Given n claims where Λ
     were expected, the frailty is gamma with mean (1 + nφ)/(1 + φΛ), and G is weighted by the
-    likelihood of the history. So heavy users, whose cover has ended, drop out.
+    likelihood of the history. So heavy users, whose cover has ended, drop out. If reports are
+    `delayed`, the first interval holds the claims that have occurred and are not yet in the data.
     """
     means, variances = np.zeros((len(rows), ages.shape[1] - 1)), np.zeros(len(rows))
-    running, rated = ages[:, -1] > ages[:, 0], np.isfinite(rows.log_rate)
+    running, rated = ages[:, -1] > ages[:, 0] * (1 + 1e-12), np.isfinite(rows.log_rate)
     for known in (True, False):
         if not (chosen := running & (rated == known)).any():
             continue
-        some, phi = rows[chosen], process.phi
-        with np.errstate(all="ignore"):
-            w, chance = some.log_rate[:, None], np.ones((len(some), 1))
-            if not known:
-                w, chance = process.rates.nodes(some.kinks(usage_limit), process.reach, _ORDER)
-            found = terms(process, some, w, usage_limit)
-            chance = chance * relative_likelihood(found, some, w, usage_limit)[1]
-        chance /= chance.sum(axis=1, keepdims=True)
+        some, phi, cumulative = rows[chosen], process.phi, process.intensity.cumulative
+        w, chance, found = usage_given(process, some, usage_limit)
         shape = 1 + phi * some.claims[:, None]
-        frailty = shape / (1 + phi * found.mean)
-        eta = process.intensity.eta(w, (some.x @ process.gamma)[:, None])
+        frailty, effect = shape / (1 + phi * found.means[0]), (some.x @ process.gamma)[:, None]
         due = (
-            frailty * process.intensity.cumulative(age_reached(age[:, None], usage_limit, w), eta)
-            for age in ages[chosen].T
+            frailty * cumulative(age_reached(age[:, None], usage_limit, w), w, effect)
+            for age in (some.start if delayed else ages[chosen, 0], *ages[chosen, 1:].T)
         )
-        first = last = next(due)
+        first = last = next(due) + (frailty * found.means[0] if delayed else 0)
         totals = [(chance * first).sum(axis=1)]
         for last in due:
             totals.append((chance * last).sum(axis=1))

@@ -9,6 +9,7 @@ from warrantyglm.errors import DataError, OptionError
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.usage.odometers import implausible
 from warrantyglm.usage.options import positive_numbers
+from warrantyglm.usage.rounding import evenly_mixed
 
 _AGREEMENT = 1.25  # the factor within which given rates match the odometers, at the median
 
@@ -64,8 +65,7 @@ def add_survey(
         )
     places = np.floor((np.arange(len(found)) + 0.5) * free.sum() / len(found))
     chosen = np.searchsorted(np.cumsum(free), places, "right")
-    # Multiples of the golden ratio mix high and low rates evenly among early and late sales.
-    mixed = np.argsort(np.arange(len(found)) * (np.sqrt(5) - 1) / 2 % 1)
+    mixed = np.argsort(evenly_mixed(len(found)))  # high and low rates, among early and late sales
     rest = rows.assign(units=rows["units"] - np.bincount(chosen, minlength=len(rows)))
     rows = pd.concat([rest, rows.iloc[chosen].assign(units=1.0)], ignore_index=True)
     left = rows["units"].to_numpy() > 0

@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.errors import DataError, DataWarning, warn
-from warrantyglm.numerics.arrays import FloatArray, sum_by
+from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
 from warrantyglm.tables.delay import ReportingDelay
 from warrantyglm.usage.cautions import check_delay, rate_cautions, unstated_limits
+from warrantyglm.usage.claim_types import group_types
 from warrantyglm.usage.clock import AgeClock
 from warrantyglm.usage.covariates import Covariates
+from warrantyglm.usage.followup import FollowUp
 from warrantyglm.usage.histories import Histories
-from warrantyglm.usage.odometers import OdometerAudit, judge_readings
+from warrantyglm.usage.odometers import TOO_RARE, OdometerAudit, judge_readings
 from warrantyglm.usage.outside import add_survey, column_rates, disagreement, survey_rates
+from warrantyglm.usage.rounding import Spans
 
 _WINDOW = ["sale", "entry", "end"]
-_DELAY_POINTS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +30,11 @@ class Sample:
     """The data as the model sees them. Ages are in `clock.unit`s."""
 
     histories: Histories
-    # Row for row with `histories`: `sale` (a tick), `waited` (the age at `as_of`), and `cover`
-    # (the age at which cover or observation ends, were there no usage limit).
-    calendar: pd.DataFrame
-    claims: pd.DataFrame  # `history` (its row there), `age`, `claims`, `usage` and `cost`
-    delay: tuple[FloatArray, FloatArray]  # a few reporting delays, and their probabilities
+    follow_up: FollowUp  # row for row with `histories`
+    # Those of the type reported: `history` (its row there), `age`, `claims`, `usage` and `cost`.
+    claims: pd.DataFrame
+    spans: list[Spans]  # of the claims of each type
+    types: list[str]  # none when all claims count alike
     covariates: Covariates
     clock: AgeClock
     warranty: Warranty
@@ -51,12 +52,12 @@ class Sample:
     @property
     def oldest(self) -> float:
         """The greatest age that any unit has reached under observation."""
-        return float(self.stops(slice(None), 0.0).max())
+        return self.follow_up.oldest
 
-    def stops(self, rows: Any, delay: float) -> FloatArray:
-        """The last age at which a claim with this reporting delay would be in the data."""
-        waited, cover = (self.calendar[name].to_numpy()[rows] for name in ("waited", "cover"))
-        return _stops(self.histories.start[rows], cover, waited, delay)
+    @property
+    def about_type(self) -> dict[str, str]:
+        """A line for the heading of a result that leaves out other types of claim."""
+        return {"claim type": f"{self.types[0]} only"} if self.types else {}
 
     def at_risk(self, ages: FloatArray) -> FloatArray:
         """Y(t) of eq. 28: the units observed at each age, times the share of claims reported."""
@@ -66,13 +67,14 @@ class Sample:
             counts = np.append(0, np.cumsum(self.histories.units[order]))
             return counts[np.searchsorted(ends[order], ages)]
 
-        left = sum(p * below(self.stops(slice(None), r)) for r, p in zip(*self.delay, strict=True))
+        left = sum(chance * below(stops) for chance, stops in self.follow_up.stops())
         return below(self.histories.start) - left
 
 
 def read_sample(
     data: WarrantyData,
     *,
+    claim_type: Any,
     formula: str | None,
     known_rates: str | None,
     survey: ArrayLike | None,
@@ -82,11 +84,12 @@ def read_sample(
     """Clean the odometers and pool the units."""
     _check_data(data, known_rates)
     clock = AgeClock(data.axis)
-    age_limit, usage_limit = clock.limits(data.warranty)
+    usage_limit = clock.limits(data.warranty)[1]
     by = list(dict.fromkeys([*Covariates.columns(formula, data), *filter(None, [known_rates])]))
     loaded = data.claims(by)
-    claims = _claims(data, loaded.drop(columns=by), clock, plausible_rates)
-    counted = claims[claims["claims"] > 0]
+    kind, types = group_types(loaded, claim_type)
+    claims, spans = _claims(data, loaded.drop(columns=by).assign(kind=kind), clock, plausible_rates)
+    counted = claims[(claims["claims"] > 0) & (claims["kind"] >= 0)]
     history, _ = pd.factorize(counted["unit"])
     claimants = loaded.loc[counted.drop_duplicates("unit").index, by + _WINDOW].assign(units=1.0)
     size = len(claimants)
@@ -107,23 +110,13 @@ def read_sample(
         rows, rate = add_survey(rows, rate, size, found)
         notes += doubts
 
-    calendar, start = _calendar(rows, data, clock, age_limit)
-    lags = _delay_points(delay, data, clock)
-    ends = calendar["cover"].to_numpy(), calendar["waited"].to_numpy()
-    stop = np.sum([p * _stops(start, *ends, r) for r, p in zip(*lags, strict=True)], axis=0)
-    count = counted["claims"].to_numpy(float)
-    units, totals = rows["units"].to_numpy(float), sum_by(history, count, len(rows))
-    covariates, x = Covariates.learn(formula, rows, units, totals)
+    follow_up, units = FollowUp.of(rows, data, clock, delay), rows["units"].to_numpy(float)
+    count, kind = counted["claims"].to_numpy(float), counted["kind"].to_numpy()
+    counts, *tallies = _tallies(counted, history, len(rows))
+    covariates, x = Covariates.learn(formula, rows, units, counts[:, 0])
+    last_age = np.append(last_age, np.zeros(len(rows) - size))
     histories = Histories(
-        units,
-        start,
-        stop,
-        x,
-        np.log(rate),
-        totals.astype(int),
-        sum_by(history, count * counted["years"], len(rows)),
-        sum_by(history, count * counted["log_years"], len(rows)),
-        np.append(last_age, np.zeros(len(rows) - size)),
+        units, follow_up.start, *follow_up.rule(), x, np.log(rate), last_age, counts, *tallies
     )
     kept = pd.DataFrame(
         {
@@ -137,6 +130,7 @@ def read_sample(
         }
     )
     if delay is not None:
+        notes += delay.unit_cautions(data.axis)
         check_delay(data, kept, histories)
     known = np.isfinite(rate)
     facts = {
@@ -148,9 +142,10 @@ def read_sample(
     notes += rate_cautions(data, rate, size, audit) + unstated_limits(data, kept, histories)
     return Sample(
         histories,
-        calendar,
-        kept,
-        lags,
+        follow_up,
+        kept[kind == 0].reset_index(drop=True),
+        [spans[counted.index[kind == k]] for k in range(counts.shape[1])],
+        types,
         covariates,
         clock,
         data.warranty,
@@ -158,7 +153,11 @@ def read_sample(
         data.as_of_text,
         data.last_share,
         audit,
-        (*data.notes, *(warn(note, DataWarning) for note in notes)),
+        (
+            *data.notes,
+            *(delay.notes if delay else ()),
+            *(warn(note, DataWarning) for note in notes),
+        ),
     )
 
 
@@ -180,8 +179,8 @@ def _check_data(data: WarrantyData, known_rates: str | None) -> None:
 
 def _claims(
     data: WarrantyData, claims: pd.DataFrame, clock: AgeClock, plausible: tuple[float, float] | None
-) -> pd.DataFrame:
-    """The claims in order of unit and age, each with the `reason` of its reading."""
+) -> tuple[pd.DataFrame, Spans]:
+    """The claims in order of unit and age, with the `reason` of each reading; spans by index."""
     for name in ("usage", "odometer"):
         claims[name] = claims[name].to_numpy(float, na_value=np.nan) if name in claims else np.nan
     if len(odd := claims.loc[claims["claims"] % 1 != 0, "claims"]):
@@ -189,18 +188,34 @@ def _claims(
             f"{data.inputs.claims.where('claims')}: {odd.iloc[0]:g} is not a whole number."
         )
     sale, time = data.axis.ticks(claims["sale"]), data.axis.ticks(claims["time"])
-    low, high = clock.age_after(sale, time - 1), clock.age_after(sale, time)
-    if data.axis.kind == "month":
-        cap = np.minimum(clock.limits(data.warranty)[0], _waited(data, clock, sale))
-        high = np.minimum(high, cap)
-        low = np.minimum(low, np.maximum(high - clock.tick / 4, 0))
+    spans = FollowUp.of(claims, data, clock, None).spans(time, claims["claims"].to_numpy(), clock)
     claims = claims.assign(
         ticks=time - sale,
-        earliest=low,
-        years=(low + high) / 2,
-        log_years=(special.xlogy(high, high) - special.xlogy(low, low)) / (high - low) - 1,
+        earliest=spans.low.min(axis=1),
+        years=spans.mean,
+        log_years=spans.mean_log,
     ).sort_values(["unit", "ticks", "usage"])
-    return claims.assign(reason=judge_readings(claims, data.axis.kind, plausible))
+    reason = judge_readings(claims[claims["kind"] >= 0], data.axis.kind, plausible)
+    return claims.assign(reason=reason.reindex(claims.index, fill_value=TOO_RARE)), spans
+
+
+def _tallies(claims: pd.DataFrame, history: IntArray, size: int) -> tuple[Any, ...]:
+    """The fields of `Histories` from `counts` on."""
+    types, count = claims["kind"].max() + 1, claims["claims"].to_numpy(int)
+    cell = history * types + claims["kind"].to_numpy()
+    counts, sum_age, sum_log_age = (
+        sum_by(cell, count * values, size * types).reshape(size, types)
+        for values in (1, claims["years"], claims["log_years"])
+    )
+    counts, order = counts.astype(int), np.argsort(cell, kind="stable")
+    first = np.cumsum(counts).reshape(counts.shape) - counts
+    return (
+        counts,
+        sum_age,
+        sum_log_age,
+        first,
+        claims["years"].to_numpy()[order].repeat(count[order]),
+    )
 
 
 def _claim_free(cohorts: pd.DataFrame, claimants: pd.DataFrame) -> pd.DataFrame:
@@ -208,42 +223,3 @@ def _claim_free(cohorts: pd.DataFrame, claimants: pd.DataFrame) -> pd.DataFrame:
     keys = list(claimants.columns.drop("units"))
     left = both.groupby(keys, observed=True, dropna=False)["units"].sum().reset_index()
     return left[left["units"] > 0]
-
-
-def _waited(data: WarrantyData, clock: AgeClock, sale: Any) -> FloatArray:
-    waited = clock.age_after(sale, data.axis.ticks(data.terms.as_of) - 1 + data.last_share)
-    return np.maximum(waited, data.last_share * clock.tick / 2)
-
-
-def _calendar(
-    rows: pd.DataFrame, data: WarrantyData, clock: AgeClock, age_limit: float
-) -> tuple[pd.DataFrame, FloatArray]:
-    """`Sample.calendar`, and the age at which each row's observation begins."""
-    sale, entry = data.axis.ticks(rows["sale"]), data.axis.ticks(rows["entry"])
-    last = np.minimum(rows["end"].to_numpy(float), data.last_covered(rows["sale"].to_numpy(float)))
-    ends = np.isfinite(last)
-    cover = np.where(ends, clock.age_after(sale, data.axis.ticks(np.where(ends, last, 0))), np.inf)
-    if data.axis.kind == "month":
-        cover = np.minimum(cover, age_limit)
-    calendar = pd.DataFrame({"sale": sale, "waited": _waited(data, clock, sale), "cover": cover})
-    return calendar, clock.age_after(sale, entry - 1)
-
-
-def _stops(start: FloatArray, cover: FloatArray, waited: FloatArray, delay: float) -> FloatArray:
-    return np.maximum(np.minimum(cover, waited - delay), start)
-
-
-def _delay_points(
-    delay: ReportingDelay | None, data: WarrantyData, clock: AgeClock
-) -> tuple[FloatArray, FloatArray]:
-    """The delay's distribution gathered into a few points, keeping its mean."""
-    if delay is None:
-        return np.zeros(1), np.ones(1)
-    frame = delay.to_frame()
-    frame = frame[frame["pmf"] > 0]
-    # Equal steps in the square root of the tail keep long delays apart.
-    tail = np.sqrt((1 - frame["cdf"] + frame["pmf"] / 2).clip(0))
-    group = np.unique(np.floor(tail * _DELAY_POINTS), return_inverse=True)[1]
-    chance = sum_by(group, frame["pmf"], 1)
-    mean = sum_by(group, frame["pmf"] * frame["delay"], 1) / chance
-    return mean * data.axis.resolution * clock.tick, chance / chance.sum()

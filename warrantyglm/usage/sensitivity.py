@@ -11,7 +11,7 @@ from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.inference import critical_value
 from warrantyglm.usage.estimate import Estimate
 from warrantyglm.usage.parameters import parameters
-from warrantyglm.usage.verdict import judge
+from warrantyglm.usage.verdict import judge, require_beta
 
 _STEPS = (0.1, 0.5)  # the least and greatest default step in μ; between them it is one SE
 
@@ -46,6 +46,7 @@ def sensitivity(
     estimate: Estimate, mu: FloatArray | None, sigma: FloatArray | None, level: float
 ) -> Sensitivity:
     """Refit at each pair of μ and σ."""
+    require_beta(estimate, 'to follow. Refit with fixed={"mu": ...} at several values')
     sample, settings, rates = estimate.sample, estimate.settings, estimate.process.rates
     if not estimate.objective.likelihood.parametric:
         settings = replace(settings, family="lognormal")
@@ -71,6 +72,7 @@ def sensitivity(
     frame = pd.DataFrame(lines)
     stable = "is the same on every row" if frame["verdict"].nunique() == 1 else "changes"
     facts = {
+        **sample.about_type,
         "model": f"{settings}, with mu and sigma held",
         "expected": f"claims per unit under the warranty, to {age:.3g} {sample.clock.unit}s",
         "outcome": f"beta runs from {frame['beta'].min():.2f} to {frame['beta'].max():.2f}, and "

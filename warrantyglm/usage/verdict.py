@@ -8,35 +8,48 @@ from scipy import special
 
 from warrantyglm.errors import ModelError
 from warrantyglm.numerics.inference import HypothesisTest
+from warrantyglm.usage.association import shared_frailty_pvalue
 from warrantyglm.usage.estimate import Estimate
 from warrantyglm.usage.intensity import Baseline
-from warrantyglm.usage.likelihood import BETA, MU, PHI
-from warrantyglm.usage.parameters import parameters
+from warrantyglm.usage.likelihood import BETA
 
 Verdict = Literal["age", "usage", "both", "cannot tell"]
 _CONFOUNDED = 0.8  # a correlation of β with μ above this means most of its variance is μ's
 _FAR_WORSE = 10.0  # a rival model this far behind in log-likelihood has no say in the verdict
 _FEW_CLAIMANTS = 30
-_DELAY_ERROR = 0.01
 _FRAILTY_NEEDED = 0.025
+_SHARED_FRAILTY = 0.01
 _CONTRADICTED = 0.001
+_AT_ONE = {
+    "accelerated": " (claims follow usage alone)",
+    "multiplicative": " (claims scale with usage)",
+}
+
+
+def require_beta(estimate: Estimate, purpose: str) -> None:
+    """Refuse the additive form."""
+    if estimate.settings.form == "additive":
+        raise ModelError(f"The additive form has no beta {purpose}.")
 
 
 def beta_test(estimate: Estimate, value: float) -> HypothesisTest:
     """The likelihood-ratio test of β = `value`."""
+    require_beta(estimate, "to test. fit.verdict says whether claims follow age or usage")
     if BETA not in estimate.objective.free:
         raise ModelError("beta is fixed in this model, so it cannot be tested.")
     failed = estimate.optimum.status == "not converged"
-    statistic = np.nan if failed else estimate.likelihood_ratio(BETA, value)
-    one = "follow usage alone" if estimate.settings.form == "accelerated" else "scale with usage"
-    meaning = {0.0: " (claims follow age alone)", 1.0: f" (claims {one})"}.get(value, "")
+    statistic = (
+        np.nan if failed else estimate.likelihood_ratio(BETA, estimate.inside("beta", value))
+    )
+    one = _AT_ONE.get(estimate.settings.form, "")
+    meaning = {0.0: " (claims follow age alone)", 1.0: one}.get(value, "")
     pvalue = float(special.chdtrc(1, statistic))
     return HypothesisTest(f"beta = {value:g}{meaning}", "likelihood ratio", statistic, 1, pvalue)
 
 
 def judge(estimate: Estimate, level: float) -> tuple[Verdict, str]:
     """The verdict, and a sentence that gives it with its grounds."""
-    if BETA not in estimate.objective.free:
+    if "beta" in estimate.settings.fixed:
         return "cannot tell", "None: beta was fixed, so the data were not asked."
     if estimate.settings.form != "accelerated":
         # Only in the accelerated form does one value of β mean "usage alone".
@@ -107,20 +120,20 @@ def _p(pvalue: float) -> str:
 def cautions(estimate: Estimate) -> list[str]:
     """What a user must be warned of."""
     notes, sample, free = [], estimate.sample, estimate.objective.free
-    if set(estimate.suspects) - {PHI} or not estimate.sound:
+    if not estimate.converged:
         notes.append(estimate.optimum.problem([estimate.names[place] for place in free]))
     if (claimants := np.count_nonzero(sample.histories.claims)) < _FEW_CLAIMANTS:
         notes.append(f"Only {claimants} units have claims, so intervals and tests are rough.")
-    if BETA in free and "mu" not in estimate.settings.fixed:
-        covariance = parameters(estimate)[1].to_numpy()
-        tie = covariance[BETA, MU] / np.sqrt(covariance[BETA, BETA] * covariance[MU, MU])
+    if not {"beta", "mu"} & set(estimate.settings.fixed):
+        tie = _tie(estimate)
+        what = "beta" if BETA in free else "The effect of usage"
         if not abs(tie) < _CONFOUNDED:
             how = "" if np.isnan(tie) else f" (correlation {tie:.2f} with mu)"
             notes.append(
-                f"beta is confounded with the distribution of usage rates{how}: claims from "
+                f"{what} is confounded with the distribution of usage rates{how}: claims from "
                 "heavily used units may mean that usage causes claims, or that all units are "
-                "heavily used. See fit.sensitivity(). Usage rates of units without claims "
-                "(survey= or known_rates=) would settle it."
+                f"heavily used.{' See fit.sensitivity().' * (BETA in free)} Usage rates of units "
+                "without claims (survey= or known_rates=) would settle it."
             )
     if (pvalue := _pvalue_of_holding(estimate, ["mu", "sigma"])) < _CONTRADICTED:
         notes.append(
@@ -135,12 +148,22 @@ def cautions(estimate: Estimate) -> list[str]:
             f"More units claim repeatedly than a model without frailty allows ({_p(pvalue)}), so "
             "beta may be biased and the limits are too narrow. Fit with frailty=True."
         )
-    if abs(error := _delay_error(estimate)) > _DELAY_ERROR:
+    joint = estimate.sound and len(sample.types) > 1
+    if joint and (pvalue := shared_frailty_pvalue(estimate)) < _SHARED_FRAILTY:
         notes.append(
-            "The reporting delay is long beside the units' ages, and the allowance for it is off "
-            f"by {abs(error):.1%} of expected claims. It will improve as the units age."
+            f"Claims of different types fall on the same units more often than usage explains "
+            f"({_p(pvalue)}), so beta and the usage rates may be biased. Add the covariate that "
+            "links them, or load the claims of this type alone and compare."
         )
     return notes
+
+
+def _tie(estimate: Estimate) -> float:
+    """The correlation of β with μ; NaN if either is not identified."""
+    with np.errstate(all="ignore"):
+        beta, mu = estimate.errors(lambda process: [process.intensity.beta, process.rates.mu])[1].T
+        tie = beta @ mu / np.sqrt((beta @ beta) * (mu @ mu))
+    return tie if estimate.sound else np.nan
 
 
 def _pvalue_of_holding(estimate: Estimate, names: list[str]) -> float:
@@ -151,18 +174,3 @@ def _pvalue_of_holding(estimate: Estimate, names: list[str]) -> float:
     wider = Estimate.find(estimate.sample, replace(estimate.settings, fixed=fixed))
     gain = wider.optimum.log_likelihood - estimate.optimum.log_likelihood
     return float(special.chdtrc(freed, 2 * max(gain, 0)))
-
-
-def _delay_error(estimate: Estimate) -> float:
-    """Expected reported claims with each follow-up cut by the mean delay, against the exact sum."""
-    sample, rows = estimate.sample, estimate.sample.histories
-    if not (sample.delay[0].any() and estimate.sound):
-        return 0.0
-    ages = np.linspace(0, sample.oldest, 400)
-    curve = estimate.process.mean(ages.clip(1e-12), sample.usage_limit)
-
-    def total(stops: np.ndarray) -> float:
-        return rows.units @ (np.interp(stops, ages, curve) - np.interp(rows.start, ages, curve))
-
-    exact = sum(p * total(sample.stops(slice(None), r)) for r, p in zip(*sample.delay, strict=True))
-    return total(rows.stop) / exact - 1
