@@ -60,7 +60,7 @@ class Additive:
         total = np.tensordot(self.a, parts, 1)
         sums = np.zeros((1 + len(parts), *w.shape))
         sums[:, n > 0] = np.add.reduceat([np.log(total), *parts / total], begins[n > 0], axis=1)
-        return sums[0] + claims.n * (np.log(self.size) + effect), *sums[1:], 1.0 * claims.n
+        return sums[0] + claims.n * (np.log(self.size) + effect), *sums[1:], claims.n.astype(float)
 
     def rate(self, age: Any, w: Any, effect: Any) -> FloatArray:
         """λ(t | z)."""
