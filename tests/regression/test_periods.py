@@ -92,3 +92,13 @@ def test_the_search_allows_for_itself():
         found = [wg.compare_periods(fleet.draw(rng), "production_week").change for _ in range(25)]
     pointwise = sum(each.scan["statistic"].abs().max() > 1.96 for each in found)
     assert sum(each.pvalue < 0.05 for each in found) <= 3 < pointwise
+
+
+def test_many_small_periods_do_not_shrink_the_frailty_behind_their_test():
+    fleet = SIMULATION["Fleet"](2000, "quarter", claims=750, frailty=2, by=["production_week"])
+    rng, formula = np.random.default_rng(0), "claims ~ C(age) + C(production_week)"
+    with quietly():
+        fits = [wg.glm(formula, fleet.draw(rng)).fit() for _ in range(60)]
+    estimates = np.array([fit.modelled_noise.frailty for fit in fits])
+    assert estimates.mean() == pytest.approx(2, abs=3 * estimates.std() / np.sqrt(len(fits)))
+    assert np.mean([fit.frailty for fit in fits]) < 1.8

@@ -1,6 +1,6 @@
 """How far the counts scatter about a fit: dispersion, frailty, and which variance to use."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -76,6 +76,8 @@ class Scatter:
         if mixed.variance != "mixed" or mixed.df < 2:
             return quasi
         fit, observed, size = self.solution, self.solution.model.observed, 1.0
+        if observed.unit is not None:
+            mixed = replace(mixed, frailty=self._unit_moments.frailty(self._fitting_variance()))
         if isinstance(observed, TableCells):
             size = observed.table.cohorts["units"].to_numpy()[observed.claimed.owner]
         allowed = 1 + mixed.frailty * float(np.sum(observed.claimed.amount / size)) / fit.n_cells
@@ -95,6 +97,14 @@ class Scatter:
         ]
         totals, pulls = (np.concatenate(side) for side in zip(*parts, strict=True))
         return totals, pulls
+
+    def _fitting_variance(self) -> float:
+        """The sum over units of the Poisson variance of their fitted totals."""
+        fit, units = self.solution, self.solution.model.observed.units
+        return sum(
+            float(divide(scores.quadratic(fit.information), units[rows]).sum())
+            for rows, _, scores in self.sums.by_profile(fit.beta)
+        )
 
     @cached_property
     def _unit_moments(self) -> UnitMoments:

@@ -103,9 +103,15 @@ class UnitMoments:
         """σ² from unit totals (eq. 3.4)."""
         return self.squared_residuals / self.expected
 
-    def frailty(self) -> float:
-        """The variance φ of the unit frailties, from Var y = μ + φμ²."""
-        return max((self.squared_residuals - self.observed) / self.squared_means, 0.0)
+    def frailty(self, fitting: float = 0.0) -> float:
+        """The variance φ of the unit frailties, from Var y = μ + φμ².
+
+        `fitting` is the summed Poisson variance of the fitted μ. Their error shrinks the residuals
+        and swells Σμ², which matters when each parameter rests on few claims.
+        """
+        error = min(fitting * self.dispersion(), self.squared_means / 2)
+        excess = self.squared_residuals + error - self.observed
+        return max(excess / (self.squared_means - error), 0.0)
 
 
 def cohort_frailty(
