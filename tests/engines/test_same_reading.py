@@ -72,6 +72,10 @@ TEXT_FILES = {
         "VIN,Repair Date,Cost,Job,Note\nA1,45400,1,,km\nA1,45401,2,,x\n"
         "A2,45400,3,8,\nA3,45400,3,8,\n",
     ),
+    "a count that is not used, among words for missing": (
+        SALES,
+        "VIN,Repair Date,Qty\nA1,45400,1\nA1,45401,2\nA2,45400,n/a\n",
+    ),
     "swapped": (CLAIMS.replace("Cost", "Sale Date").replace(",10.5", ",2024-01-01")[:52], CLAIMS),
 }
 
@@ -182,13 +186,12 @@ def test_ids(both, form, case):
 @pytest.mark.parametrize(
     "kind", [pa.uint8(), pa.uint64(), pa.decimal128(9, 3), pa.decimal128(38, 10)], ids=str
 )
-def test_whole_numbers_of_any_type_match_integers(put, form, kind):
+def test_whole_numbers_of_any_type_match_integers(both, form, kind):
     if form == "spark" and not pa.types.is_decimal(kind):
         pytest.skip("Spark has no unsigned integers")
     sales = pa.table({"unit_id": pa.array([0, 10, 200], kind), "sale_date": [0, 1, 2]})
     claims = pa.table({"unit_id": [0, 10, 200, 1], "claim_date": [9] * 4})
-    data = wg.load(put(sales, form, "sales")[0], claims, as_of=9)
-    assert data.claims()["sale"].tolist() == [0, 1, 2]
+    assert both(sales, claims, form, as_of=9).claims()["sale"].tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize("form", ["parquet", "polars"])

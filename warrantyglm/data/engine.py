@@ -1,7 +1,7 @@
 """The few operations that screening needs of an engine, and the engine that runs in memory."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal, NoReturn, Self
 
 import narwhals as nw
 import numpy as np
@@ -25,7 +25,7 @@ class Engine:
     name = "pandas"
     in_memory = True
 
-    def scoped(self) -> "Engine":
+    def scoped(self) -> Self:
         """This engine, keeping what it holds from now on only for as long as it is itself kept."""
         return self
 

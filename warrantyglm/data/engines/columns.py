@@ -81,6 +81,7 @@ class _Reader:
     ) -> None:
         self.scan, self.table, self.roles, self.given = scan, table, roles, given
         self.options, self.frame = options, scan.frame
+        self.scratch = scan.engine.scoped()  # holds what is needed only while reading
         self.odd: dict[str, Frame] = {}  # the `odd_ids` of each role that has ids as text
         from_grid = scan.first_line is not None
         self.digest = _Digest(
@@ -148,18 +149,21 @@ class _Reader:
             pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
         )
         as_it_is = number and (role not in TIME_ROLES or self.options.numeric_time)
+        found = None
         if as_it_is:
             value = value.cast(nw.Float64)
             if QUANTITIES.get(role) in ("money", "usage", "age"):
                 frame = frame.filter(value.abs() == float("inf"))
         elif is_dated(kind):
             value, as_it_is = col(f"t{index}"), not has_zone(kind)
-            first = frame.filter(~value.is_null()).head(1000)
-            if as_it_is and not month_starts(scan.engine.distinct(first, f"t{index}")):
-                frame = first  # these are enough to show that the dates are days
+            if as_it_is:  # the first few are enough if they show that the dates are days
+                found = self._values(frame.filter(~value.is_null()).head(1000), value, index)
+                if month_starts(found["value"].to_numpy().astype(float)):
+                    found = None
         elif role in TIME_ROLES and scan.is_text(index) and not self.options.date_format:
             value = self._without_clock(value)
-        found = self._values(frame, value, index)
+        if found is None:
+            found = self._values(frame, value, index)
         values = found["value"]
         if is_dated(kind):
             seconds = values.to_numpy().astype(float) * (900 if has_zone(kind) else 86_400)
@@ -175,7 +179,7 @@ class _Reader:
         scan, kind = self.scan, self.scan.types[index]
         found = pa.table({"value": pa.array([], pa.string()), "row": pa.array([], pa.int64())})
         if (text := as_text(value, kind)) is not None:
-            self.odd[role] = odd = scan.engine.odd_ids(scan.frame.select("row", id=text))
+            self.odd[role] = odd = self.scratch.odd_ids(scan.frame.select("row", id=text))
             value, ids = text, col("id")
             scientific = ids.str.contains("+", literal=True) & fits(ids, SCIENTIFIC)
             found = self._values(odd.filter(scientific), ids, index)

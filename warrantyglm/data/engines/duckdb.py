@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import duckdb
 import narwhals as nw
@@ -74,7 +74,7 @@ class DuckDB(LazyEngine):
         self._database = _Database()
         self._tables: list[str] = []
 
-    def scoped(self) -> "DuckDB":
+    def scoped(self) -> Self:
         engine = copy.copy(self)
         engine._tables = []
         weakref.finalize(engine, self._database.unwanted.extend, engine._tables)

@@ -98,10 +98,11 @@ def link(sales: Source, claims: Source) -> tuple[Source, Source]:
         replace(table, frame=table.frame.with_columns(ID.cast(nw.String)))
         for table in (sales, claims)
     )
-    odd = [_odd_ids(engine, table.frame) for table in (sales, claims)]
+    scratch = engine.scoped()
+    odd = [_odd_ids(scratch, table.frame) for table in (sales, claims)]
     if all(each is None for each in odd):
         return sales, claims
-    units, ids = _in_doubt(engine, sales.frame, claims.frame, *_keyed(engine, odd))
+    units, ids = _in_doubt(scratch, sales.frame, claims.frame, *_keyed(scratch, odd))
     sold, claimed = match_ids(_in_memory(sales, units), _in_memory(claims, ids))
     numbers = [table.frame.to_native()["unit_id"].to_numpy(np.int64) for table in (sold, claimed)]
     place = pd.Index(numbers[0]).get_indexer(numbers[1])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from warrantyglm.data.engine import Frame
 from warrantyglm.data.engines.lazy import Scan, how_many
 from warrantyglm.data.reading import ReadOptions
 from warrantyglm.data.reading.cells import plain
@@ -32,10 +33,14 @@ def sketch(
         index = scan.headings.index(heading)
         if pa.types.is_nested(scan.types[index]):
             continue
+        roles = {*fits(heading, "sales"), *fits(heading, "claims")}
         if by_unit and _JOB_NUMBER.fullmatch(key(heading)):
             columns["unit_id"] = np.ones(1)
             columns[name] = clean_covariate(_shared(source, scan, name), options).values
-        elif fits(heading, "sales") or fits(heading, "claims") or re.search(_COUNTED, key(heading)):
+        elif roles & {"units", "claims"} or re.search(_COUNTED, key(heading)):
+            counts = _some(scan, source.frame.select(name), 10_000)
+            columns[name] = clean_covariate(counts, options).values
+        elif roles:
             columns[name] = clean_covariate(_ends(source, scan, name), options).values
         if scan.is_text(index):
             texts.append(name)
@@ -62,8 +67,13 @@ def _ends(source: Source, scan: Scan, name: str) -> pd.Series:
 def _shared(source: Source, scan: Scan, name: str) -> pd.Series:
     """Some of the values that stand on two rows of one unit."""
     pairs = source.frame.select("unit_id", name).drop_nulls().group_by("unit_id", name)
-    twice = pairs.agg(rows=nw.len()).filter(col("rows") > 1).select(name).unique()
-    return pd.Series(scan.engine.collect(twice.head(100))[name].to_pylist(), dtype=object)
+    twice = pairs.agg(rows=nw.len()).filter(col("rows") > 1)
+    return _some(scan, twice.select(name), 100)
+
+
+def _some(scan: Scan, column: Frame, most: int) -> pd.Series:
+    """The distinct values of a frame of one column, as far as `most`."""
+    return scan.engine.collect(column.unique().head(most))[0].to_pandas()
 
 
 def _may_name_units(source: Source, scan: Scan, texts: list[str]) -> list[str]:

@@ -18,6 +18,7 @@ from warrantyglm.errors import DataError
 
 _OFFSET_BITS = 33  # of monotonically_increasing_id; the partition's number stands above them
 _BROADCAST_BYTES = 50_000_000
+_TASK_ROWS = 50_000  # for fewer, starting a task costs more than its work, in each of 30 queries
 
 
 class Spark(LazyEngine):
@@ -49,8 +50,9 @@ class Spark(LazyEngine):
                 made[f"t{place}"] = F.floor(F.unix_seconds(f"c{place}") / 900)
             elif is_dated(kind):
                 made[f"t{place}"] = F.unix_date(F.col(f"c{place}").cast("date"))
-        frame = nw.from_native(cells.withColumns(made))
-        return Scan(name, self, frame, int(sizes.sum()), source.columns, types)
+        rows = int(sizes.sum())
+        frame = nw.from_native(cells.withColumns(made).coalesce(2 + rows // _TASK_ROWS))
+        return Scan(name, self, frame, rows, source.columns, types)
 
     def collect(self, frame: Frame) -> pa.Table:
         with _reporting():
