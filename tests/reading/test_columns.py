@@ -141,6 +141,7 @@ def test_part_of_a_cost_is_not_taken_for_the_whole(load):
         ("Age", "2", {"time_unit": "month"}, "month", 2),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*is read as calendar months")
 def test_ages_in_place_of_dates(load, heading, cell, options, unit, age):
     data = load(f"VIN,{heading}\nA,{cell}\n", **options)
     assert (data.axis.kind, data.claims()["age"][0]) == (unit, age)

@@ -99,3 +99,42 @@ def test_a_chart_with_returns_in_the_month_of_sale_says_how_it_counts_them():
     table = wg.tabulate(wg.read_nevada(chart(0, lambda age: 100 + 0 * age)))
     assert table.to_frame()["exposure"].eq(10**6).all()
     assert "counts as a whole month" in table.notes[0]
+
+
+def test_report_dates_that_are_months_do_not_inflate_the_latest_claims():
+    fleet = wg.simulate_fleet(20_000, rate=0.6, report_delay=DELAY)
+    claims = fleet.claims.assign(report_date=fleet.claims["report_date"].dt.to_period("M"))
+    months, days = (
+        wg.reporting_delay(data).nowcast().total["expected"]
+        for data in (wg.load(fleet.sales, claims, as_of="2023-10-31"), fleet.load("2023-10-31"))
+    )
+    assert months == pytest.approx(days, rel=0.03)
+
+
+def test_ages_in_months_say_how_they_are_read():
+    sales = pd.DataFrame({"unit_id": [1, 2], "sale_date": ["2024-01-10", "2024-02-10"]})
+    with pytest.warns(wg.DataWarning, match="calendar months since the month of sale"):
+        wg.load(sales, pd.DataFrame({"unit_id": [1], "MIS": [2]}), as_of="2024-06-30")
+
+
+def test_numbered_months_say_that_the_first_counts_in_full():
+    sales = pd.DataFrame({"sale_date": [1, 2], "units": 10})
+    claims = pd.DataFrame({"sale_date": [1], "claim_date": [1]})
+    table = wg.tabulate(wg.load(sales, claims, as_of=4, time_unit="month"))
+    assert "counts as a whole month" in table.notes[0]
+
+
+def test_years_with_decimals_can_be_tabulated_by_month():
+    sales = pd.DataFrame({"sale_date": [0.0], "units": 10})
+    claims = pd.DataFrame({"sale_date": 0.0, "claim_date": [0.05, 0.125, 0.95]})
+    table = wg.tabulate(wg.load(sales, claims, as_of=0.999, time_unit="year"), "month")
+    assert table.to_frame()["claims"].tolist() == [1, 1, *[0] * 9, 1]
+
+
+def test_periods_shorter_than_the_sales_totals_are_doubted():
+    sales = pd.DataFrame({"sale_date": ["2024-01-01", "2024-04-01"], "units": 90})
+    claims = pd.DataFrame({"sale_date": ["2024-02-10"], "claim_date": ["2024-06-20"]})
+    data = wg.load(sales, claims, as_of="2024-06-30", sales_period="quarter")
+    with pytest.warns(wg.DataWarning, match="compare them by quarter"):
+        wg.tabulate(data, "month")
+    assert not wg.tabulate(data, "quarter").notes

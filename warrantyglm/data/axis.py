@@ -119,7 +119,7 @@ class TimeAxis:
             monday = _A_MONDAY if period == "week" else 0
             return Periods(self, named, DAYS[named], monday, _MONTHS.get(named, 0))
         units = 1.0 if self.unit is None and period == "day" else self.length(named)
-        if units < 1:
+        if units * self.resolution < 1:
             raise OptionError(
                 f'period="{period}" is finer than the dates, which are {self.unit}s. '
                 f'Use period="{self.unit}" or longer.'

@@ -59,11 +59,11 @@ class Inputs:
 
     @property
     def axis(self) -> TimeAxis:
-        """Days, unless the dates are numbers or a date that ages depend on is only a month."""
+        """Days, unless the dates are numbers, or one that ages or delays need is only a month."""
         if self.numeric:
             by_days = self.time_unit is None and self.warranty.days is not None
             return TimeAxis("number", "day" if by_days else self.time_unit)
-        kinds = [self.claims.kinds.get("claim_date")]
+        kinds = [self.claims.kinds.get(role) for role in ("claim_date", "report_date")]
         if self.sales_period is None:
             kinds.append(self.sales.kinds.get("sale_date"))
         if not self.by_id:
@@ -115,7 +115,7 @@ def _on_axis(source: Source, axis: TimeAxis, last_day: float) -> Source:
         if axis.kind == "month":
             rule = partial(_months, last_day=last_day)
             frame = source.engine.recode(frame, role, role, rule)
-        elif kind == "month" and role in ("end_date", "report_date"):
+        elif kind == "month" and role == "end_date":
             frame = source.engine.recode(frame, role, role, partial(_month_end, last_day=last_day))
     return replace(source, frame=frame)
 

@@ -166,6 +166,12 @@ def _date_cautions(data: WarrantyData) -> list[str]:
             f"{claims.where('age')} does not name its unit, so ages are taken as "
             f"{data.axis.unit}s. Pass time_unit= to say what they count."
         )
+    if by_age and age_unit(claims, inputs.time_unit) == "month":
+        cautions.append(
+            f"{claims.where('age')} is read as calendar months since the month of sale, so age n "
+            "ends n + ½ months after the sale. If it counts completed months, or starts at 1, the "
+            "ages are half a month out. Claim dates or ages in days would settle it."
+        )
     if data.axis.kind == "day" and not inputs.sales_period:
         sold = data._sales.kept_tally
         if heap := unknown_ages(inputs.sales, sold, data.axis.format(sold["sale_date"].min())):

@@ -19,11 +19,6 @@ from warrantyglm.tables.timeline import Clock, Timeline
 
 _WINDOW = ["sale", "entry", "end"]
 _MISSED = 20  # claims that would not all fail to come by chance
-_WHOLE_FIRST_MONTH = (
-    "The chart's month of sale counts as a whole month in service. If units were sold throughout "
-    "it, the rate at age 0 is half too low, and a smooth curve or a test of age will show false "
-    "wear: add I(age == 0) to the formula."
-)
 
 
 @runtime_checkable
@@ -82,10 +77,9 @@ def tabulate(
     used = choose_delay(data, delay)
     exposure = Exposure(line, profiles, n_ages, *_reported_share(data, used, line))
     notes = (*(used.notes if used else ()), *_cautions(data, cohorts, own, sales))
-    monthly_chart = data.axis.kind == "month" and data.inputs.claims.chart
-    if monthly_chart and (profiles.entry == profiles.sale).any():
-        notes += (_WHOLE_FIRST_MONTH,)
+    notes += tuple(_whole_first_period(data, exposure))
     doubts = (*_claim_cautions(data, events, used), *_silence(data, events, exposure))
+    doubts += tuple(_finer_than_sales(data, line))
     notes += tuple(warn(doubt, DataWarning) for doubt in doubts)
     origin = (used, data.warranty, data, notes, rebuild, data.as_of_text)
     table = ClaimTable(cohorts, exposure, events, tuple(names), types, *origin)
@@ -214,6 +208,31 @@ def _claim_cautions(data: WarrantyData, events: Events, delay: ReportingDelay | 
             "of its claim, or 0 in a claims column."
         )
     return cautions
+
+
+def _whole_first_period(data: WarrantyData, exposure: Exposure) -> list[str]:
+    """A chart, or numbered months, cannot say whether units were sold as their period began."""
+    axis, units, claims = data.axis, exposure.profiles, data.inputs.claims
+    numbered = axis.kind == "number" and axis.resolution == 1 and axis.unit not in (None, "day")
+    periodic = claims.chart or (numbered and "claim_date" in claims.headings)
+    if not (periodic and np.ptp(units.sale) and (units.entry == units.sale).any()):
+        return []
+    name = axis.unit or "period"
+    return [
+        f"The {name} of sale counts as a whole {name} in service. If units were sold throughout "
+        "it, the rate at age 0 is half too low, and a smooth curve or a test of age will show "
+        "false wear: add I(age == 0) to the formula."
+    ]
+
+
+def _finer_than_sales(data: WarrantyData, line: Timeline) -> list[str]:
+    total = data.inputs.sales_period
+    if total is None or line.periods.length >= DAYS[total]:
+        return []
+    return [
+        f"The sales are totals by {total}, spread evenly over its days. Where they were in fact "
+        f"uneven, {line.periods.name}s of sale will seem to differ: compare them by {total}."
+    ]
 
 
 def _silence(data: WarrantyData, events: Events, exposure: Exposure) -> list[str]:
