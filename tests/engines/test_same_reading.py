@@ -100,6 +100,14 @@ def test_dated_subtotals_are_not_counted_twice(both, form, total, units):
     assert both(sales, claims, form, ["line"] * (total == 5), as_of=AS_OF).n_units == units
 
 
+@pytest.mark.parametrize(("lines", "doubted"), [("ab", True), ("aa", False)])
+def test_totals_under_an_unknown_heading_are_doubted(both, form, lines, doubted):
+    sales = pa.table({"sale_date": ["2024-01-05"] * 2, "line": list(lines), "xyz": [30, 40]})
+    claims = pa.table({"sale_date": ["2024-01-05"], "claim_date": ["2024-02-03"]})
+    notes = both(sales, claims, form, as_of=AS_OF).notes
+    assert any('"xyz" is not used as a count' in note for note in notes) == doubted
+
+
 def test_the_only_telling_date_may_stand_in_the_last_block(agree, files):
     sales = "VIN,Sale Date\n" + "".join(f"A{i},03/02/2024\n" for i in range(400)) + "Z,13/02/2024\n"
     data = agree(files(sales), as_of=AS_OF)

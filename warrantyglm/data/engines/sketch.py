@@ -20,6 +20,8 @@ from warrantyglm.data.reading.numbers import CURRENCIES, UNITS
 from warrantyglm.data.source import Source
 
 col = nw.col
+_NOT_TOTALS = {"unit_id", "claim_id", "units", "claims"}
+_MOST_TOTALS = 100_000  # rows
 
 
 def sketch(
@@ -46,13 +48,41 @@ def sketch(
             texts.append(name)
     if texts and {"cost", "usage"} & parsed.keys():
         columns |= {n: source.codebooks[n]().values for n in _may_name_units(source, scan, texts)}
-    # Twice over, so that it does not have the look of totals.
+    totals = {} if parsed.keys() & _NOT_TOTALS else _numbers_of_totals(source, scan, options)
+    columns |= totals
+    # Twice over, so that it does not have the look of totals unless it is given it.
     length = 2 * max(1, *map(len, columns.values()))
     cycled = {
         name: values[np.arange(length) % len(values)] if len(values) else np.full(length, np.nan)
         for name, values in columns.items()
     }
+    if totals:
+        cycled = {name: values[:_MOST_TOTALS] for name, values in cycled.items()}
+        cycled["sale_date"] = np.arange(min(length, _MOST_TOTALS))
     return replace(source, frame=nw.from_native(pd.DataFrame(cycled)))
+
+
+def _numbers_of_totals(source: Source, scan: Scan, options: ReadOptions) -> dict[str, Any]:
+    """The numeric covariates, if no two rows share their dates and labels."""
+    names = [
+        name
+        for heading, name in source.covariates.items()
+        if not pa.types.is_nested(scan.types[scan.headings.index(heading)])
+    ]
+    if not names or not 2 <= scan.rows <= _MOST_TOTALS:
+        return {}
+    first = scan.engine.collect(source.frame.select(names).head(1000))
+    numeric = [
+        n for n in names if clean_covariate(first[n].to_pandas(), options).values.dtype.kind in "if"
+    ]
+    times = [role for role in ("sale_date", "claim_date", "age") if role in source.headings]
+    groups = source.frame.group_by(*times, *(n for n in names if n not in numeric)).agg(
+        rows=nw.len()
+    )
+    if not numeric or scan.engine.scalars(groups, most=col("rows").max())["most"] != 1:
+        return {}
+    found = {name: _some(scan, source.frame.select(name), _MOST_TOTALS) for name in numeric}
+    return {name: clean_covariate(values, options).values for name, values in found.items()}
 
 
 def _ends(source: Source, scan: Scan, name: str) -> pd.Series:
