@@ -176,6 +176,14 @@ def test_repeated_ids_are_found_in_several_passes(monkeypatch, both, fleet):
     assert data.n_units == 400
 
 
+@pytest.mark.parametrize(("last", "units"), [("V400", 401), ("V7", 400), (" V7", 400), ("NA", 400)])
+def test_a_text_id_that_repeats_is_found(both, fleet, last, units):
+    sales = pd.concat([fleet.sales, fleet.sales.head(1)])
+    sales["unit_id"] = [*(f"V{i}" for i in range(400)), last]
+    claims = fleet.claims.assign(unit_id="V" + fleet.claims["unit_id"].astype(str))
+    assert both(sales, claims, "parquet", as_of=AS_OF).n_units == units
+
+
 def test_ids_that_all_need_cleaning(monkeypatch, both, fleet):
     monkeypatch.setattr(duckdb_engine, "_MOST_ODD", 50)
     monkeypatch.setattr(ids, "_FEW", 50)

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from warrantyglm.data.engine import Frame
 from warrantyglm.data.engines.ids import SCIENTIFIC, as_text, respell, typed_ids
-from warrantyglm.data.engines.lazy import MOST_DISTINCT, Scan, has_zone, how_many, is_dated
+from warrantyglm.data.engines.lazy import MOST_DISTINCT, Scan, Survey, has_zone, how_many, is_dated
 from warrantyglm.data.engines.non_data import fits, set_aside, without_subtotals
 from warrantyglm.data.engines.sketch import sketch
 from warrantyglm.data.reading import ReadOptions, find_roles
@@ -82,7 +82,7 @@ class _Reader:
         self.scan, self.table, self.roles, self.given = scan, table, roles, given
         self.options, self.frame = options, scan.frame
         self.scratch = scan.engine.scoped()  # holds what is needed only while reading
-        self.odd: dict[str, Frame] = {}  # the `odd_ids` of each role that has ids as text
+        self.surveys: dict[str, Survey] = {}  # of each role that has ids as text
         from_grid = scan.first_line is not None
         self.digest = _Digest(
             scan.name, scan.headings, pd.DataFrame(), from_grid=from_grid, delimiter=scan.delimiter
@@ -106,7 +106,7 @@ class _Reader:
                 self._add(role, parsed[role], *readings[role])
         names = {heading: f"x{i}" for i, heading in enumerate(parser.others())}
         books |= {name: cache(partial(self._codebook, h, False)) for h, name in names.items()}
-        marks = [name for name in self.frame.columns if name == "plain_unit_id"]
+        marks = [name for name in self.frame.columns if name.endswith("_unit_id")]
         source = Source(
             scan.name,
             self.frame.select("row", *own, *marks, **{n: self._cell(h) for h, n in names.items()}),
@@ -179,22 +179,24 @@ class _Reader:
         scan, kind = self.scan, self.scan.types[index]
         found = pa.table({"value": pa.array([], pa.string()), "row": pa.array([], pa.int64())})
         if (text := as_text(value, kind)) is not None:
-            self.odd[role] = odd = self.scratch.odd_ids(scan.frame.select("row", id=text))
+            written = scan.frame.select("row", id=text)
+            self.surveys[role] = self.scratch.survey(written, of_units=self.table == "sales")
             value, ids = text, col("id")
             scientific = ids.str.contains("+", literal=True) & fits(ids, SCIENTIFIC)
-            found = self._values(odd.filter(scientific), ids, index)
+            found = self._values(self.surveys[role].odd.filter(scientific), ids, index)
         elif pa.types.is_floating(kind):
             rounded = value.abs() >= 2.0 ** (24 if kind == pa.float32() else 53)
             found = self._values(scan.frame.filter(rounded), value, index)
-        written = self._series(found["value"], found["row"].to_numpy())
-        self.digest.columns[self.roles[role]] = written
+        self.digest.columns[self.roles[role]] = self._series(
+            found["value"], found["row"].to_numpy()
+        )
         return value, found["value"]
 
     def _add(self, role: str, parsed: Any, value: nw.Expr, written: pa.ChunkedArray | None) -> None:
         """Add a role's column to the frame."""
         if role in _IDS:
             scan, index = self.scan, self.scan.headings.index(self.roles[role])
-            self.frame = typed_ids(scan, self.frame, index, value, role, self.odd.get(role))
+            self.frame = typed_ids(scan, self.frame, index, value, role, self.surveys.get(role))
             if written is not None and len(written):  # as 1e+05 for 100000
                 spelled = pa.array(parsed, from_pandas=True).cast(pa.string())
                 pairs = scan.engine.lift_arrow(pa.table({"old": written, "new": spelled}))

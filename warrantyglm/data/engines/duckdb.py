@@ -25,7 +25,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from warrantyglm.data.engine import Frame
-from warrantyglm.data.engines.lazy import LazyEngine, Scan, has_zone, is_dated, is_text
+from warrantyglm.data.engines.lazy import LazyEngine, Scan, Survey, has_zone, is_dated, is_text
 from warrantyglm.data.engines.plain import are_odd
 from warrantyglm.data.reading.raw import empty
 from warrantyglm.errors import DataError, OptionError
@@ -141,22 +141,29 @@ class DuckDB(LazyEngine):
             self._tables.append(name)
             return nw.from_native(connection.table(name))
 
-    def odd_ids(self, ids: Frame) -> Frame:
-        few = self._few_odd_ids(ids)
-        return super().odd_ids(ids) if few is None else self.lift_arrow(few)
+    def survey(self, ids: Frame, *, of_units: bool = False) -> Survey:
+        hashing = of_units and self._database.rows <= _HASHES_AT_ONCE
+        relation = ids.to_native().select("*, hash(id) AS h") if hashing else ids.to_native()
+        if (found := self._few_odd_ids(relation)) is None:
+            return super().survey(ids)
+        return Survey(self.lift_arrow(found[0]), hashing and not len(_twice(found[1])))
 
-    def _few_odd_ids(self, ids: Frame) -> pa.Table | None:
-        found, rows = [], 0
-        with self._running(), _batches(ids.to_native(), _CACHED_BATCH) as batches:
+    def _few_odd_ids(self, relation: Any) -> tuple[pa.Table, bytearray] | None:
+        found, rows, hashes = [], 0, bytearray()
+        with self._running(), _batches(relation, _CACHED_BATCH) as batches:
             for batch in batches:
+                if "h" in batch.schema.names:
+                    hashes += batch["h"].to_numpy().data
                 if (odd := are_odd(batch["id"])).any():
                     found.append(batch.filter(odd))
                     if (rows := rows + len(found[-1])) > _MOST_ODD:
                         return None
-            return pa.Table.from_batches(found, batches.schema)
+            return pa.Table.from_batches(found, batches.schema).select(["row", "id"]), hashes
 
     def repeats(self, frame: Frame, column: str) -> Frame | None:
         """Hashes take a fraction of the time and memory of a table of all the ids."""
+        if f"distinct_{column}" in frame.columns:
+            return None
         ids = frame.select(id=nw.col(column)).drop_nulls()
         if ids.collect_schema()["id"].is_integer() and self._are_distinct_serials(ids):
             return None
@@ -187,9 +194,7 @@ class DuckDB(LazyEngine):
         with self._running():
             for batch in _batches(hashed.select("h")):
                 held += batch["h"].to_numpy().data
-        hashes = np.frombuffer(held, np.uint64)
-        hashes.sort()
-        return np.unique(hashes[1:][hashes[1:] == hashes[:-1]])
+        return _twice(held)
 
     @contextmanager
     def _running(self) -> Iterator[duckdb.DuckDBPyConnection]:
@@ -236,6 +241,13 @@ def _columns(schema: pa.Schema) -> tuple[list[str], list[str], list[pa.DataType]
             front.append((steps, str(index["name"]), pa.int64()))
     cells, headings, types = map(list, zip(*front, *columns, strict=True))
     return cells, headings, types
+
+
+def _twice(held: bytearray) -> np.ndarray:
+    """The 64-bit hashes that stand twice. They are sorted where they lie."""
+    hashes = np.frombuffer(held, np.uint64)
+    hashes.sort()
+    return np.unique(hashes[1:][hashes[1:] == hashes[:-1]])
 
 
 def _as_read(kind: pa.DataType) -> pa.DataType:

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from warrantyglm.data.engine import Engine, Frame, as_array
-from warrantyglm.data.engines.lazy import LazyEngine, Scan, how_many
+from warrantyglm.data.engines.lazy import LazyEngine, Scan, Survey, how_many
 from warrantyglm.data.engines.non_data import PAD, trimmed
 from warrantyglm.data.reading import match_ids
 from warrantyglm.data.reading.cells import MISSING, fold
@@ -33,14 +33,14 @@ _FEW = 100_000  # changed ids that are looked up in each query; for more, the ta
 
 
 def typed_ids(
-    scan: Scan, frame: Frame, index: int, cell: nw.Expr, role: str, odd: Frame | None
+    scan: Scan, frame: Frame, index: int, cell: nw.Expr, role: str, survey: Survey | None
 ) -> Frame:
-    """Add the ids as `clean_ids` would give them, and `plain_<role>` if they are plain text.
+    """Add the ids as `clean_ids` would give them. Numbers that fit 64 bits have no `survey`.
 
-    `odd` is the `odd_ids` of the column, or None if it holds numbers that fit 64 bits.
+    The columns `plain_<role>` and `distinct_<role>` mark ids that are known to be so.
     """
     engine = scan.engine
-    if odd is None:
+    if survey is None:
         floats = pa.types.is_floating(scan.types[index])
         if floats and engine.scalars(scan.frame, parts=how_many(cell != cell.floor()))["parts"]:
             raise DataError(
@@ -48,13 +48,14 @@ def typed_ids(
                 "as text."
             )
         return frame.with_columns(cell.cast(nw.Int64).alias(role))
-    old, frame = col("id"), frame.with_columns(cell.alias(role))
+    odd, old, frame = survey.odd, col("id"), frame.with_columns(cell.alias(role))
     wrapped = old.str.contains(rf"^{PAD}|{PAD}\z|" + "|".join(_WRAPPINGS))
     found = engine.scalars(
         odd, odd=nw.len(), missing=how_many(_is_missing(old)), wrapped=how_many(wrapped)
     )
     if found["odd"] == (found["missing"] or 0):
-        frame = frame.with_columns(nw.lit(True).alias(f"plain_{role}"))
+        marks = ["plain", *["distinct"] * survey.distinct]
+        frame = frame.with_columns(nw.lit(True).alias(f"{mark}_{role}") for mark in marks)
     if not found["wrapped"] and not found["missing"]:
         return frame
     changed = odd.filter(wrapped | _is_missing(old)).select("id").unique()
@@ -136,7 +137,7 @@ def _is_missing(ids: nw.Expr) -> nw.Expr:
 def _odd_ids(engine: LazyEngine, frame: Frame) -> Frame | None:
     if "plain_unit_id" in frame.columns:
         return None
-    odd = engine.odd_ids(frame.select("row", id=ID))
+    odd = engine.survey(frame.select("row", id=ID)).odd
     return odd if engine.scalars(odd, rows=nw.len())["rows"] else None
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals as nw
 import numpy as np
@@ -17,6 +17,13 @@ from warrantyglm.numerics.arrays import IntArray
 
 col = nw.col
 MOST_DISTINCT = 5_000_000  # values of one column of the sales that may come back to be parsed
+
+
+class Survey(NamedTuple):
+    """What one pass over a column of ids shows."""
+
+    odd: Frame  # the `row` and `id` of those that are not plain
+    distinct: bool = False  # True only if they were seen to be all different
 
 
 class LazyEngine(Engine):
@@ -39,9 +46,9 @@ class LazyEngine(Engine):
         """Summaries of the whole frame."""
         return self.collect(frame.select(**summaries)).to_pylist()[0]
 
-    def odd_ids(self, ids: Frame) -> Frame:
-        """Of a table of `row` and `id`, the rows whose id is not plain."""
-        return self.hold(ids.filter(is_odd(col("id"))))
+    def survey(self, ids: Frame, *, of_units: bool = False) -> Survey:
+        """Look over a table of `row` and text `id`. Ids `of_units` are likely to be distinct."""
+        return Survey(self.hold(ids.filter(is_odd(col("id")))))
 
     def fetch(
         self, frame: Frame, columns: Sequence[str] | None = None, where: nw.Expr | None = None
