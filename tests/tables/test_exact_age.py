@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import warrantyglm as wg
@@ -34,18 +35,64 @@ def test_weighted_exposure_equals_a_sum_over_days(clock):
     plain, exact = (
         wg.tabulate(data, "month", delay=delay, clock=clock, exact_age=e) for e in (False, True)
     )
-    offsets, rates, _ = exact.exposure.ageing
+    offsets, rates, scale = exact.exposure.ageing
     days = wg.tabulate(data, "day", delay=delay).to_frame()
     line, sold = plain.timeline, plain.timeline.first_sale + days["sale"].to_numpy()
     weight = rates[np.searchsorted(offsets, days["age"], side="right") - 1]
     summed = np.zeros(plain.exposure.matrix.shape)
     cell = line.index(sold), line.age(sold, sold + days["age"].to_numpy())
     np.add.at(summed, cell, days["exposure"] * weight)
-    summed *= plain.exposure.by_age() / summed.sum(axis=0)
-    assert exact.exposure.matrix == pytest.approx(summed)
-    assert wg.claim_rates(exact).to_frame()["cumulative"].to_numpy() == pytest.approx(
-        wg.claim_rates(plain).to_frame()["cumulative"].to_numpy()
+    assert exact.exposure.matrix == pytest.approx(summed * scale / line.periods.length)
+    assert exact.exposure.spans() == pytest.approx(plain.exposure.spans())
+
+
+@pytest.mark.parametrize("clock", ["calendar", "elapsed"])
+def test_a_young_fleets_curve_is_what_it_will_become(data, clock):
+    def curve(data, **options):
+        return wg.claim_rates(wg.tabulate(data, "quarter", clock=clock, **options)).to_frame()[:2]
+
+    with pytest.warns(wg.ModelWarning, match="moves the cumulative values"):
+        plain = curve(data.at("2023-07-20"))
+    exact = curve(data.at("2023-07-20"), exact_age=True)
+    line = wg.tabulate(data.at("2023-07-20"), "quarter", clock=clock).timeline
+    sold = np.arange(line.first_sale, line.as_of + 1)
+    days = line.birthdays(sold, 1)[:, 1] - sold
+    truth = np.cumsum(steep(np.arange(100)) / 365.25)[days - 1].mean()
+    assert exact["lower"][0] < truth < exact["upper"][0]
+    assert truth < plain["lower"][0]
+
+
+def test_claims_at_delivery_do_not_make_the_newest_build_month_look_bad():
+    def rate(day):
+        return 0.2 + 20 * np.exp(-day / 2)
+
+    made = fleet(rate, sales_delay=np.ones(60))
+    frame = wg.claims_per_thousand(made.load("2023-10-15"), 1, by="production_month").to_frame()
+    newest = frame[frame["reached"] > 0].iloc[-1]
+    assert newest["lower"] < 1000 * rate(np.arange(30)).sum() / 365.25 < newest["upper"]
+    built = made.sales[made.sales["production_date"] < "2023-02-01"]
+    own = made.claims.merge(built)
+    early = own["claim_date"] < own["sale_date"] + pd.DateOffset(months=1)
+    assert frame["per_thousand"][0] == pytest.approx(1000 * early.sum() / len(built))
+
+
+def test_each_claim_type_is_weighted_by_its_own_rate():
+    early, flat = fleet(), fleet(rate=2.0)
+    claims = pd.concat([early.claims.assign(type="early"), flat.claims.assign(type="flat")])
+    both, alone = (
+        wg.load(early.sales, rows[["unit_id", "claim_date", "type"]], as_of=AS_OF)
+        for rows in (claims, claims[claims["type"] == "flat"])
     )
+    ours = wg.claims_per_thousand(both, 1, by="type").to_frame().set_index("type")["per_thousand"]
+    assert ours["flat"] == pytest.approx(
+        wg.claims_per_thousand(alone, 1).to_frame()["per_thousand"][0]
+    )
+
+
+def test_a_test_that_adds_its_own_term_carries_the_caution(data):
+    with pytest.warns(wg.ModelWarning, match="younger units"):
+        wg.claim_rates(table := wg.tabulate(data.at("2023-10-10"), "quarter"))
+    assert "exact_age=True" in repr(wg.glm("claims ~ C(age)", table).fit().test_calendar())
 
 
 @pytest.mark.parametrize("period", ["month", "quarter"])
@@ -98,11 +145,11 @@ def test_the_weighting_is_kept_by_later_steps(data):
     table = wg.tabulate(data, by="production_period", exact_age=True)
     for later in (table.at("2023-10-20"), pickle.loads(pickle.dumps(table))):
         assert later.describe().facts["exposure"] == "weighted by exact age"
-    plain = wg.tabulate(data, by="production_period")
-    ours, theirs = (
-        wg.forecast(wg.claim_rates(each)).by_part["expected"] for each in (table, plain)
+    ours, daily = (
+        wg.forecast(wg.claim_rates(each), horizon=horizon).by_part["expected"]
+        for each, horizon in ((table, 1), (wg.tabulate(data, "day"), 31))
     )
-    assert ours.to_numpy() == pytest.approx(theirs.to_numpy())
+    assert ours.to_numpy() == pytest.approx(daily.to_numpy(), rel=0.02)
 
 
 def test_the_command_names_its_own_flag(tmp_path, capsys):

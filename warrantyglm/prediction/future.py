@@ -195,7 +195,8 @@ def _ahead(seen: Exposure, sales: IntArray, window: Window, n_ages: int) -> Iter
     straddles = line.clock == "elapsed" and line.periods.length != 1
     parity = line.index(line.first_sale + np.arange(len(weights))) % 2 if straddles else 0
     for turn in range(1 + straddles):
-        exposure = Exposure(line, seen.profiles, n_ages, weights * (parity == turn), errors)
+        own = weights * (parity == turn)
+        exposure = Exposure(line, seen.profiles, n_ages, own, errors, ageing=seen.ageing)
         row, age = np.nonzero(exposure.matrix > 1e-12)
         calendar = sales[row] + age
         calendar += straddles * ((calendar - turn) % 2)

@@ -12,9 +12,11 @@ from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
 from warrantyglm.rates.curve import Curve, Method
 from warrantyglm.rates.results import ClaimRates, Key
 from warrantyglm.rates.sample import Bins, Sample, age_edges
+from warrantyglm.tables.ageing import MATERIAL, caution
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.tables.variance import Dispersion, Variance, choose_variance
 
+_LEAST_MOVE = 0.01  # of a cumulative value; less is no concern, however small the error
 _EXTRAPOLATED = 0.1  # a larger share of a curve's last value earns a note
 
 
@@ -35,12 +37,12 @@ def claim_rates(
     the curve as it looked on each.
     """
     method, names = _method(table, variance, dispersion, level), column_names(by)
-    samples = dict(_samples(table, names, bins, as_of))
+    views = _views(table, as_of)
+    samples = dict(_samples(views, names, bins))
     curves = {key: Curve.estimate(s, s.events.claims, method) for key, s in samples.items()}
     labels = ("as_of", *names) if as_of is not None else tuple(names)
-    return ClaimRates(
-        table, labels, bins, level, "claims", method, curves, _notes(table, curves, method)
-    )
+    notes = _notes(table, curves, method) + _coarse_ages(views, names, bins, curves)
+    return ClaimRates(table, labels, bins, level, "claims", method, curves, notes)
 
 
 def cost_rates(
@@ -64,7 +66,8 @@ def cost_rates(
             'The claims have no cost. Name its column with claims_columns={"cost": ...}, '
             "or with cost= in from_histories and from_counts."
         )
-    samples = dict(_samples(table, names, bins, None))
+    views = _views(table, None)
+    samples = dict(_samples(views, names, bins))
     values = {key: _costs(sample) for key, sample in samples.items()}
     in_class: dict[Key, Curve] = {}
     if classes is not None:
@@ -82,7 +85,7 @@ def cost_rates(
             for place, label in enumerate(labels):
                 in_class[*key, label] = Curve.estimate(sample, claims * (which == place), method)
     curves = {key: Curve.estimate(sample, values[key], method) for key, sample in samples.items()}
-    notes = _notes(table, curves, method)
+    notes = _notes(table, curves, method) + _coarse_ages(views, names, bins, curves)
     if blank := int(np.isnan(table.events.cost).sum()):
         notes += (warn(f"{blank:,} claims have no cost and count as costing 0.", ModelWarning),)
     rates = ClaimRates(table, tuple(names), bins, level, "cost", method, curves, notes)
@@ -109,19 +112,40 @@ def _method(
     return Method(*chosen, frailty_from_cells=dispersion == "pearson")
 
 
+def _views(table: ClaimTable, as_of: Sequence[Any] | None) -> dict[Key, ClaimTable]:
+    if as_of is None:
+        return {(): table}
+    if not np.size(as_of):
+        raise OptionError('as_of lists earlier days, such as as_of=["2024-03-31"].')
+    earlier = (table.at(day) for day in (as_of if np.ndim(as_of) else [as_of]))
+    return {(view.as_of_text,): view for view in earlier}
+
+
 def _samples(
-    table: ClaimTable, by: list[str], bins: Bins, as_of: Sequence[Any] | None
+    views: dict[Key, ClaimTable], by: list[str], bins: Bins
 ) -> Iterator[tuple[Key, Sample]]:
-    views: list[tuple[Key, ClaimTable]] = [((), table)]
-    if as_of is not None:
-        if not np.size(as_of):
-            raise OptionError('as_of lists earlier days, such as as_of=["2024-03-31"].')
-        earlier = [table.at(day) for day in (as_of if np.ndim(as_of) else [as_of])]
-        views = [((view.as_of_text,), view) for view in earlier]
-    for label, view in views:
+    for label, view in views.items():
         edges = age_edges(bins, view.exposure.n_ages)
         for key, part in view.split(by):
             yield (*label, *key), Sample(part, edges)
+
+
+def _coarse_ages(
+    views: dict[Key, ClaimTable], by: list[str], bins: Bins, curves: dict[Key, Curve]
+) -> tuple[str, ...]:
+    """Warn if a curve by exact age would differ materially."""
+    exact = {key: view.by_exact_age for key, view in views.items() if view.by_exact_age is not view}
+    largest = 0.0
+    for key, sample in _samples(exact, by, bins):
+        curve = curves[key]
+        change = divide(sample.span, sample.at_risk) - curve.weight
+        moves = np.abs(np.cumsum(change * curve.sample.total(curve.values)))
+        moves *= moves > _LEAST_MOVE * np.abs(curve.cumulative)
+        largest = max(largest, divide(moves, curve.se).max())
+    if largest <= MATERIAL:
+        return ()
+    periods = next(iter(views.values())).timeline.periods
+    return (warn(caution(periods, "the cumulative values", largest), ModelWarning),)
 
 
 def _notes(table: ClaimTable, curves: dict[Key, Curve], method: Method) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """One group's claims and exposure by class of age: all that a curve is estimated from."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -85,7 +85,8 @@ class Sample:
         if line.clock == "calendar":
             begins = np.maximum(line.start(line.index(units.sale) + age), units.sale)
         ends = np.minimum(np.minimum(units.end, units.covered), line.as_of) + 1
-        return max(float(seen.spans()[age] - np.max(ends - begins) / line.periods.length), 0.0)
+        span = replace(seen, ageing=None).spans()[age]
+        return max(float(span - np.max(ends - begins) / line.periods.length), 0.0)
 
     def in_classes(self, by_age: FloatArray) -> FloatArray:
         """Sum the last axis from ages into classes."""

@@ -55,6 +55,7 @@ def claims_per_thousand(
         table = data.retabulate(period="month", by=names, clock="elapsed", delay=data.delay)
     else:
         table = tabulate(data, "month", names, delay, clock="elapsed")
+    table = table.by_exact_age
     wanted = np.atleast_1d(USUAL_MONTHS if months is None else months)
     if wanted.dtype.kind != "i" or (wanted < 1).any():
         raise OptionError(f"months={months!r} must be whole numbers of months, such as [3, 6, 12].")

@@ -2,26 +2,23 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from warrantyglm.errors import ModelWarning, warn
-from warrantyglm.numerics.arrays import BoolArray, IntArray, divide
+from warrantyglm.numerics.arrays import BoolArray, IntArray
 from warrantyglm.numerics.terms import Factor
+from warrantyglm.regression.ageing import coarse_ages
 from warrantyglm.regression.covariance import Covariance
 from warrantyglm.regression.frames import FrameCells
 from warrantyglm.regression.hypotheses import full_rank
 from warrantyglm.regression.model import Model
 from warrantyglm.regression.observed import TableCells
 from warrantyglm.regression.solver import Solution
-from warrantyglm.regression.sums import sums_for
-from warrantyglm.regression.variables import OF_AGE
 from warrantyglm.tables.variance import VARIANCE_NAMES, Variance
 
 _TIMED = {"age", "calendar"}
 _ROUNDING = 1e-9
-_MATERIAL = 0.4  # standard errors; such a bias makes a 5% test reject 7% of the time
 
 
 def cautions(
@@ -71,8 +68,7 @@ def cautions(
         )
     if covariance.clusters is not None and not by_default:
         serious += _lonely_terms(solution, covariance)
-    if isinstance(observed, TableCells) and solution.converged:
-        serious += _coarse_ages(solution, covariance, observed)
+    serious += coarse_ages(solution, covariance, model.design.parts)
     if isinstance(observed, TableCells) and observed.table.timeline.clock == "elapsed":
         timed = set(observed.variables.of_calendar) & set(model.design.variables)
         if timed and observed.table.timeline.periods.length > 1:
@@ -137,29 +133,6 @@ def _remedy(solution: Solution) -> str:
             "another reference with Treatment()."
         )
     return "Drop a term or merge levels."
-
-
-def _coarse_ages(solution: Solution, covariance: Covariance, observed: TableCells) -> list[str]:
-    """Take one step of Newton's method towards the fit that allows for each unit's exact age."""
-    model, compared = solution.model, np.zeros(len(solution.beta), dtype=bool)
-    for term in model.design.parts:
-        compared[model.design.terms[term.name]] = bool(set(term.variables) - set(OF_AGE))
-    if not compared.any() or (exact := observed.table.by_exact_age) is observed.table:
-        return []
-    cells = replace(observed, variables=replace(observed.variables, table=exact))
-    expected = sums_for(replace(model, observed=cells)).totals(solution.beta)[1]
-    step = solution.information.solve(model.claim_totals - expected)
-    moves = (
-        divide(np.abs(step), np.sqrt(covariance.variances)) * compared * solution.basis.estimable
-    )
-    if not (moved := moves > _MATERIAL).any():
-        return []
-    return [
-        f"The claim rate changes within each {observed.table.timeline.periods.name} of age, and "
-        f"some cells hold younger units than others. That moves the coefficients of "
-        f"{_terms(solution, moved)} by up to {moves[moved].max():.1f} standard errors, so their "
-        "tests can mislead. Tabulate with exact_age=True."
-    ]
 
 
 def _lonely_terms(solution: Solution, covariance: Covariance) -> list[str]:

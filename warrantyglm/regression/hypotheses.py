@@ -16,6 +16,7 @@ from warrantyglm.numerics.arrays import FloatArray, IntArray
 from warrantyglm.numerics.formula import Design, term_factors
 from warrantyglm.numerics.inference import HypothesisTest
 from warrantyglm.numerics.terms import INTERCEPT, Term
+from warrantyglm.regression.ageing import coarse_ages
 from warrantyglm.regression.covariance import Covariance, Noise
 from warrantyglm.regression.frames import FrameCells
 from warrantyglm.regression.layout import frame_at
@@ -144,6 +145,7 @@ class Nested:
                 "The term is also in an interaction, so this is its effect where the other factor "
                 "is at zero or at its reference level."
             )
+        notes += coarse_ages(self.fit.solution, self.fit.covariance, self.gone)
         if not self.fit.converged:
             notes.append("The fit did not converge, so this test cannot be trusted.")
         test = (

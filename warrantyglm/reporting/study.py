@@ -86,7 +86,7 @@ class Study:
         source = self.source
         if source is None or source.data is None:
             return source
-        changes = {"clock": "calendar", "delay": source.delay}
+        changes = {"clock": "calendar", "delay": source.delay, "exact_age": True}
         periods = source.timeline.periods
         if periods.axis.unit is not None and periods.name in ("day", "week"):
             changes["period"] = "month"

@@ -15,12 +15,14 @@ from warrantyglm.data.axis import Periods
 from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
 from warrantyglm.tables.exposure import NEVER, Ageing, Exposure
 
+MATERIAL = 0.4  # standard errors; such a bias makes a 5% test reject 7% of the time
 # In periods. Rates move fast just after the sale and just before the end of cover.
 _AFTER_SALE = np.array([1, 2, 4, 7, 11, 16, 23, 45, 75]) / 30
 _BEFORE_EXPIRY = np.array([3, 7, 15]) / 30
 _UNEVEN_DAYS = 3  # the most by which a run of calendar months exceeds its mean length
 _EVIDENT = 0.01  # the p-value below which the rate is taken to change with age
 _PRIOR_CLAIMS = 10  # hold the level of a small cohort near the fleet's
+_LAST_CLAIMS = 30  # the oldest steps are joined until they hold so many
 _ROUNDS = 10
 
 
@@ -44,25 +46,38 @@ def graded_steps(seen: Exposure, periods: Periods) -> tuple[IntArray, IntArray]:
     return np.searchsorted(whole, starts, side="right") - 1, np.append(starts, oldest + 1)
 
 
-def weighted_by_age(
-    seen: Exposure, profile: IntArray, tick: IntArray, claims: FloatArray
-) -> Exposure | None:
-    """The exposure with each tick weighted by the rate at its exact age; None if that is flat.
+class Steps:
+    """A table's plain exposure in short steps of age, against which any of its claims are set."""
 
-    Each age keeps its total, so only the shares of the cohorts change.
-    """
-    offsets = graded_steps(seen, _short_periods(seen.timeline.periods))[1]
-    exposure, cohort = seen.by_step(offsets), seen.profiles.cohort[profile]
-    step = np.searchsorted(offsets, tick - seen.profiles.sale[profile], side="right") - 1
-    rates = _shape(
-        exposure,
-        *(sum_by(i, claims, n) for i, n in zip((cohort, step), exposure.shape, strict=True)),
+    def __init__(self, seen: Exposure) -> None:
+        self.seen = replace(seen, ageing=None)
+        self.offsets = graded_steps(seen, _short_periods(seen.timeline.periods))[1]
+        self.exposure = seen.by_step(self.offsets)
+
+    def ageing(self, profile: IntArray, tick: IntArray, claims: FloatArray) -> Ageing | None:
+        """How the rate of these claims changes with age; None if no change is evident.
+
+        Ticks that no unit has reached are given the rate of the last step.
+        """
+        seen, offsets = self.seen, self.offsets
+        step = np.searchsorted(offsets, tick - seen.profiles.sale[profile], side="right") - 1
+        by_step = sum_by(step, claims, len(offsets) - 1)
+        by_cohort = sum_by(seen.profiles.cohort[profile], claims, seen.n_cohorts)
+        starts = np.arange(max(int((np.cumsum(by_step[::-1]) >= _LAST_CLAIMS).sum()), 1))
+        exposure, by_step = (np.add.reduceat(x, starts, axis=-1) for x in (self.exposure, by_step))
+        if (rates := _shape(exposure, by_cohort, by_step)) is None:
+            return None
+        ageing = Ageing(np.append(offsets[starts], offsets[-1]), rates, np.ones(seen.n_ages))
+        return ageing._replace(scale=divide(seen.spans(), replace(seen, ageing=ageing).spans(), 1))
+
+
+def caution(periods: Periods, moved: str, errors: float) -> str:
+    """The sentence for results that exact ages would move by so many standard errors."""
+    return (
+        f"The claim rate changes within each {periods.name} of age, and some cells hold younger "
+        f"units than others. That moves {moved} by up to {errors:.1f} standard errors. Tabulate "
+        "with exact_age=True."
     )
-    if rates is None:
-        return None
-    ageing = Ageing(offsets, rates, np.ones(seen.n_ages))
-    scale = divide(seen.by_age(), replace(seen, ageing=ageing).by_age())
-    return replace(seen, ageing=ageing._replace(scale=scale))
 
 
 def _short_periods(periods: Periods) -> Periods:

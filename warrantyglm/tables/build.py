@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Literal, Protocol, runtime_checkable
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -60,7 +60,8 @@ def tabulate(
             f"{type(sales).__name__}."
         )
     names = column_names(by)
-    rebuild = partial(tabulate, period=period, by=names, delay=delay, clock=clock, sales=sales)
+    options: Any = {"delay": delay, "clock": clock, "sales": sales, "exact_age": exact_age}
+    rebuild = partial(tabulate, period=period, by=names, **options)
     by_type = "type" in names and data.has("type")
     own = [name for name in names if name != "type" or not by_type]
     units, unit_errors = _fleet(data, own, sales)

@@ -55,7 +55,7 @@ class Ageing(NamedTuple):
 
     offsets: IntArray  # the edges of the steps, in ticks since the sale
     rates: FloatArray
-    scale: FloatArray
+    scale: FloatArray  # by age; makes a whole age as long as it is without these weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Exposure:
             for rows in self._runs(len(offsets))
         )
         each = ((rows, np.diff(self._running[edges], axis=1)) for rows, edges in steps)
-        return self._by_cohort(each, len(offsets) - 1)
+        return self._by_cohort(each, len(offsets) - 1) * self.timeline.served(offsets[:-1])
 
     def by_age(self) -> FloatArray:
         """R(a): the exposure of all cohorts."""
@@ -147,7 +147,7 @@ class Exposure:
         entry = sale + np.min(p.entry - p.sale) * (line.periods.length > 1)
         fleet = Profiles(0 * sale, units, sale, entry, never, p.covered[first], p.unit_errors[:0])
         ticks = line.birthdays(sale[-1:], self.n_ages)[0, -1] - line.first_sale
-        whole = Exposure(line, fleet, self.n_ages, np.ones(ticks), self.weight_errors[:0])
+        whole = replace(self, profiles=fleet, weights=np.ones(ticks), given=None)
         return whole.by_age() / units.sum()
 
     def mid_ages(self, ages: IntArray) -> FloatArray:
@@ -170,8 +170,15 @@ class Exposure:
     def _running(self) -> FloatArray:
         return np.concatenate([[0], np.cumsum(self.weights)])
 
-    def _served(self, size: int) -> FloatArray:
-        return self.timeline.served(np.arange(size))
+    def _tick_weights(self) -> Ageing:
+        """The ageing, carried on to every age, times the part of each month that is served."""
+        offsets, rates, scale = self.ageing or Ageing(np.arange(2), np.ones(1), np.ones(0))
+        scale = np.append(scale, np.full(self.n_ages, 1 / rates[-1]))[: self.n_ages]
+        if self.timeline.cover is None:
+            return Ageing(offsets, rates, scale)
+        ticks = np.arange(len(self.weights) + 1)
+        rates = rates[np.searchsorted(offsets[1:-1], ticks[:-1], side="right")]
+        return Ageing(ticks, rates * self.timeline.served(ticks[:-1]), scale)
 
     def _runs(self, width: int) -> Iterator[slice]:
         size = max(_BLOCK // width, 1)
@@ -199,12 +206,11 @@ class Exposure:
         edges = self._within(rows, line.birthdays(sale, self.n_ages)[which])
         if line.periods.length == 1:
             inside = edges[:, 1:] > edges[:, :-1]
-            return np.append(self.weights, 0)[edges[:, :-1]] * inside * self._served(self.n_ages)
+            each = np.append(self.weights, 0)[edges[:, :-1]] * inside
+            return each if line.cover is None else each * line.served(np.arange(self.n_ages))
         if self.ageing is None and line.cover is None:
             return np.diff(self._running[edges], axis=1) / line.periods.length
-        size = len(self.weights)
-        by_tick = Ageing(np.arange(size + 1), self._served(size), np.ones(self.n_ages))
-        offsets, rates, scale = self.ageing or by_tick
+        offsets, rates, scale = self._tick_weights()
         sold, running = self.profiles.sale[rows, None], self._running
         at_steps = running[self._within(rows, sold + offsets)]
         before = np.cumsum(np.pad(np.diff(at_steps, axis=1) * rates, ((0, 0), (1, 0))), axis=1)

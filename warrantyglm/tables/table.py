@@ -14,9 +14,9 @@ from warrantyglm.data.warranty import Warranty
 from warrantyglm.display import Description, Result
 from warrantyglm.errors import OptionError, suggest
 from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by, whole_if_possible
-from warrantyglm.tables.ageing import weighted_by_age
+from warrantyglm.tables.ageing import Steps
 from warrantyglm.tables.delay import ReportingDelay
-from warrantyglm.tables.exposure import Exposure
+from warrantyglm.tables.exposure import Ageing, Exposure
 from warrantyglm.tables.keys import distinct_rows
 from warrantyglm.tables.timeline import Timeline
 from warrantyglm.tables.triangle import read_triangle
@@ -150,9 +150,10 @@ class ClaimTable(Result):
         seen, events = self.exposure, self.events
         if events.tick is None or self.timeline.periods.length == 1 or seen.ageing is not None:
             return self
-        weighted = weighted_by_age(seen, events.profile, events.tick, events.claims)
+        if (ageing := Steps(seen).ageing(events.profile, events.tick, events.claims)) is None:
+            return self
         rebuild = self._rebuild and partial(self._rebuild, exact_age=True)
-        return self if weighted is None else replace(self, exposure=weighted, _rebuild=rebuild)
+        return replace(self, exposure=replace(seen, ageing=ageing), _rebuild=rebuild)
 
     def to_frame(self) -> pd.DataFrame:
         """The long table: every observed cell, those with no claims included."""
@@ -207,20 +208,7 @@ class ClaimTable(Result):
         whole = np.ones(len(seen.weights))
         whole[-1] = self.timeline.last_share
         missing = whole - seen.weights if self.delay is not None else 0 * whole
-        return Exposure(self.timeline, seen.profiles, seen.n_ages, missing, -seen.weight_errors)
-
-    def ahead(self, first: int, last: int, n_ages: int) -> Exposure:
-        """Exposure under cover after `as_of`, from tick `first` to `last`, at ages below `n_ages`.
-
-        Units with an `end_date` before `as_of` have left. Starting at the `as_of` tick brings in
-        the rest of a part month.
-        """
-        line, seen = self.timeline, self.exposure
-        ticks = np.arange(line.first_sale, max(last, line.as_of) + 1)
-        weights = np.where(ticks == line.as_of, 1 - line.last_share, ticks > line.as_of)
-        weights = weights * ((ticks >= first) & (ticks <= last))
-        errors = np.zeros((len(seen.weight_errors), len(ticks)))
-        return Exposure(line, seen.profiles, n_ages, weights, errors)
+        return replace(seen, weights=missing, weight_errors=-seen.weight_errors, given=None)
 
     def split(self, by: By = None) -> Iterator[tuple[tuple[Any, ...], "ClaimTable"]]:
         """For each combination of the `by` columns, its values and a table pooled over the rest."""
@@ -241,6 +229,7 @@ class ClaimTable(Result):
         profiles = _members(of_profile, len(groups))
         events = _members(of_event, len(groups) * len(kinds))
         renumbered = np.zeros(len(of_profile), dtype=np.int64)
+        ageings = self._ageing_by_type() if len(kinds) > 1 else [self.exposure.ageing]
         for group, rows in enumerate(profiles):
             cohorts, exposure, rows = self._pooled(rows)
             renumbered[rows] = np.arange(len(rows))
@@ -248,7 +237,8 @@ class ClaimTable(Result):
                 chosen = self.events.take(events[group * len(kinds) + place])
                 chosen = replace(chosen, profile=renumbered[chosen.profile], type=0 * chosen.type)
                 key = tuple(groups[n].iloc[group] if n in own else kind for n in names)
-                yield key, ClaimTable(cohorts, exposure, chosen, (), (), self.delay, self.warranty)
+                aged = replace(exposure, ageing=ageings[place]) if exposure.ageing else exposure
+                yield key, ClaimTable(cohorts, aged, chosen, (), (), self.delay, self.warranty)
 
     def describe(self) -> Description:
         """The clock, the delay and the size."""
@@ -293,6 +283,14 @@ class ClaimTable(Result):
                 f"{purpose} needs the sales and claims; this table holds only counts."
             )
         return self.data
+
+    def _ageing_by_type(self) -> list[Ageing | None]:
+        """Each type has its own, once the types no longer share one exposure."""
+        if self.exposure.ageing is None or (tick := self.events.tick) is None:
+            return [None] * self.n_types
+        steps, events = Steps(self.exposure), self.events
+        members = _members(events.type, self.n_types)
+        return [steps.ageing(events.profile[own], tick[own], events.claims[own]) for own in members]
 
     def _pooled(self, rows: IntArray) -> tuple[pd.DataFrame, Exposure, IntArray]:
         """These profiles' cohorts and exposure by sale period alone, and their new order."""
