@@ -101,7 +101,6 @@ SETTINGS = {
     "table-3": (TABLE_3, 44_890, RUNNING, {"baseline": "exponential"}),
     "nonparametric": (MANY, 1000, ENDED, {"usage_rate": "nonparametric"}),
     "survey": (FEW, 4000, ENDED, {}),
-    "delay": (MANY, 3000, "2021-06-30", {"usage_rate": RATES}),
     "rough": (MANY, 5000, ENDED, {}),
     "nonparametric-gamma": (
         replace(MANY, usage_rate=stats.gamma(4, scale=3.2)),

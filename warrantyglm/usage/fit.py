@@ -220,7 +220,8 @@ class UsageFit(Result):
             "warranty": str(sample.warranty),
             "clock": f"{unit}s since sale; the baseline is for a unit used at "
             f"{estimate.reference_rate:,.6g} a {unit}",
-            "reporting delay": f"allowed for (mean {mean_delay:.3g} {sample.clock.axis.unit_name}s)"
+            "reporting delay": f"allowed for (mean {mean_delay:.3g} "
+            f"{sample.clock.axis.unit_name}s); the limits take it as exact"
             if mean_delay
             else "not allowed for: every claim to date is taken as reported",
             "variance": "observed information"
