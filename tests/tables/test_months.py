@@ -44,6 +44,15 @@ def test_a_constant_rate_is_not_taken_for_wear(fleet):
     assert wg.claim_rates(table).to_frame()["cumulative"].iloc[-1] == pytest.approx(0.6, rel=0.02)
 
 
+def test_a_short_february_is_not_taken_for_a_quiet_one(fleet):
+    months, days = (
+        wg.tabulate(data).to_frame().groupby("calendar")["exposure"].sum()
+        for data in (by_month(fleet, "2024-06-30"), fleet.load("2024-06-30"))
+    )
+    assert months[11:15].to_numpy() == pytest.approx(days[11:15].to_numpy(), rel=0.01)
+    assert months[13] / months[12] == pytest.approx(days[13] / days[12], rel=0.005)
+
+
 @pytest.mark.parametrize("tail", ["flat", "power"])
 def test_a_tail_stops_half_way_through_the_last_month(fleet, tail):
     months, days = (

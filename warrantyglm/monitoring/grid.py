@@ -200,7 +200,7 @@ class Grid:
     def _pieces(self, seen: Exposure) -> Iterator[tuple[Places, FloatArray]]:
         """Each profile's exposure, cut wherever a class of age or a calendar period begins."""
         p, line = seen.profiles, self.table.timeline
-        running = np.concatenate([[0], np.cumsum(seen.weights)])
+        running = seen.running
         starts = self.periods.start(self.calendar)
         size = max(_BLOCK // (len(self.ages) + len(starts)), 1)
         for begin in range(0, len(p), size):

@@ -97,7 +97,7 @@ class Exposure:
             (rows, self._within(rows, self.profiles.sale[rows, None] + offsets))
             for rows in self._runs(len(offsets))
         )
-        each = ((rows, np.diff(self._running[edges], axis=1)) for rows, edges in steps)
+        each = ((rows, np.diff(self.running[edges], axis=1)) for rows, edges in steps)
         return self._by_cohort(each, len(offsets) - 1) * self.timeline.served(offsets[:-1])
 
     def by_age(self) -> FloatArray:
@@ -167,8 +167,13 @@ class Exposure:
         return np.maximum(ages + shift, 1 / 3)
 
     @property
-    def _running(self) -> FloatArray:
-        return np.concatenate([[0], np.cumsum(self.weights)])
+    def running(self) -> FloatArray:
+        """The weighted time that has passed when each tick begins, and when the last one ends."""
+        return np.concatenate([[0], np.cumsum(self._weighted_lengths)])
+
+    @property
+    def _weighted_lengths(self) -> FloatArray:
+        return self.weights * self.timeline.lengths(len(self.weights))
 
     def _tick_weights(self) -> Ageing:
         """The ageing, carried on to every age, times the part of each month that is served."""
@@ -206,12 +211,12 @@ class Exposure:
         edges = self._within(rows, line.birthdays(sale, self.n_ages)[which])
         if line.periods.length == 1:
             inside = edges[:, 1:] > edges[:, :-1]
-            each = np.append(self.weights, 0)[edges[:, :-1]] * inside
+            each = np.append(self._weighted_lengths, 0)[edges[:, :-1]] * inside
             return each if line.cover is None else each * line.served(np.arange(self.n_ages))
         if self.ageing is None and line.cover is None:
-            return np.diff(self._running[edges], axis=1) / line.periods.length
+            return np.diff(self.running[edges], axis=1) / line.periods.length
         offsets, rates, scale = self._tick_weights()
-        sold, running = self.profiles.sale[rows, None], self._running
+        sold, running = self.profiles.sale[rows, None], self.running
         at_steps = running[self._within(rows, sold + offsets)]
         before = np.cumsum(np.pad(np.diff(at_steps, axis=1) * rates, ((0, 0), (1, 0))), axis=1)
         step = np.searchsorted(offsets[1:-1], edges + line.first_sale - sold, side="right")

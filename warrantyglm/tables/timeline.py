@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from warrantyglm.data.axis import Periods
+from warrantyglm.data.axis import DAYS, Periods, first_day
 from warrantyglm.numerics.arrays import FloatArray, IntArray
 
 Clock = Literal["calendar", "elapsed"]
@@ -87,6 +87,12 @@ class Timeline:
             return early**2 / 2 + late - late**2 / 2
 
         return begun(0) - begun(self.cover)
+
+    def lengths(self, count: int) -> FloatArray:
+        """The length of each tick from the first sale on, over the mean; February is short."""
+        if self.cover is None:
+            return np.ones(count)
+        return np.diff(first_day(self.first_sale + np.arange(count + 1))) / DAYS["month"]
 
     @property
     def _zero(self) -> int:
