@@ -108,6 +108,7 @@ SETTINGS = {
         ENDED,
         {"usage_rate": "nonparametric"},
     ),
+    "months": (MANY, 5000, RUNNING, {}),
     "young-delay": (MANY, 10_000, YOUNG, {"usage_rate": RATES}),
     "young-months": (MANY, 10_000, YOUNG, {"usage_rate": RATES}),
     "young-months-delay": (MANY, 10_000, YOUNG, {"usage_rate": RATES}),
@@ -163,6 +164,7 @@ def one_fleet(name, seed):
         "converged": fit.converged,
         "median beta": fit.params.get("beta", np.nan),
         "median se of beta": fit.bse.get("beta", np.nan),
+        "median sigma": fit.params["sigma"],
         **covers.drop(["mu", "sigma"] if options.get("usage_rate") is RATES else []),
         "estimate over truth at 4/48": line.expected / longer,
         "claims at 4/48": line.lower < longer < line.upper,
@@ -170,6 +172,8 @@ def one_fleet(name, seed):
         < longer / process.expected_claims(COVER)
         < line.ratio_upper,
     }
+    if "form" in options:
+        found["wrong form suspected"] = any("does not suit" in n for n in fit._warnings)
     if "types" in name:
         found["shared frailty suspected"] = any("different types" in n for n in fit._warnings)
     if as_of != ENDED:

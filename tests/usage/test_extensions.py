@@ -88,6 +88,14 @@ def test_an_additive_term_at_zero_keeps_its_error(truth, fit_to):
     assert fit.check_residuals().pvalue < 0.05
 
 
+def test_a_form_that_does_not_suit_is_warned_of(additive, loglinear):
+    fleet = draw(1500, {"all": [(0.15, 1, 0.6)]})  # the additive forecast is twice too high
+    with pytest.warns(wg.ModelWarning, match="additive form does not suit.*cannot fall"):
+        wg.usage.UsageModel(fleet.load("2021-08-20"), form="additive", usage_rate=RATES).fit()
+    for _, fit in (additive, loglinear):
+        assert "does not suit" not in " ".join(fit.describe().notes)
+
+
 def test_other_types_tell_the_usage_rates(joint, fit_to, recovers):
     fleet, fit = joint
     recovers(fit, scale=25, shape=1, beta=1, phi=1, **G)
@@ -95,6 +103,8 @@ def test_other_types_tell_the_usage_rates(joint, fit_to, recovers):
     assert fit.verdict == "usage" and fit.bse["beta"] < alone.bse["beta"] / 2
     assert "different types" not in " ".join(fit.describe().notes)
     assert fit.audit.to_frame()["rows"].sum() == len(fleet.claims)
+    for check in (fit.check_residuals, fit.check_mean, fit.check_counts):
+        assert check().describe().facts["claim type"] == "engine only"
 
 
 def test_the_covariance_of_types_is_equation_30(fit_to):

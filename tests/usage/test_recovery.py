@@ -222,3 +222,30 @@ def test_the_first_days_count_as_whole_days(truth, fit_to, recovers):
     process = truth(scale=0.02, shape=0.3, phi=0)
     fleet = process.simulate(1500, wg.Warranty(days=30), seed=1)
     recovers(fit_to(fleet, known_rates="true_rate", frailty=False), scale=0.02, shape=0.3)
+
+
+def numbered(fleet, number, as_of, unit):
+    """Load a fleet whose dates are replaced by a `number` of their days since 2020."""
+
+    def times(dates):
+        return number((dates - pd.Timestamp("2020")).dt.days)
+
+    sales = fleet.sales[["unit_id"]].assign(sale_date=times(fleet.sales["sale_date"]))
+    claims = fleet.claims.assign(claim_date=times(fleet.claims["claim_date"]))
+    return wg.load(sales, claims, as_of=as_of, warranty=COVER, time_unit=unit)
+
+
+def test_days_written_as_fractions_of_a_year(truth, fit_to):
+    process = truth(scale=2, shape=0.6)
+    fleet, known = process.simulate(3000, COVER, seed=1), {"usage_rate": process.usage_rate}
+    data = numbered(fleet, lambda days: days / 365.25, 365.5 / 365.25, "year")
+    fit, daily = wg.usage.UsageModel(data, **known).fit(), fit_to(fleet, "2020-12-31", **known)
+    assert fit.params["shape"] == pytest.approx(daily.params["shape"], abs=2 * daily.bse["shape"])
+
+
+@pytest.mark.filterwarnings("ignore:.*no usable odometer")
+@pytest.mark.parametrize(("unit", "days"), [("week", 7), ("month", 30.4375)])
+def test_numbered_periods_say_when_sales_are_taken_to_be(fleet, unit, days):
+    data = numbered(fleet, lambda day: day // days, 365 // days, unit)
+    with pytest.warns(wg.DataWarning, match=f"only to the {unit}.*sold at the start"):
+        wg.usage.UsageModel(data)

@@ -3,14 +3,17 @@
 import numpy as np
 import pandas as pd
 
+from warrantyglm.data.axis import DAYS
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.errors import DataError
 from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.usage.clock import AgeClock
 from warrantyglm.usage.histories import Histories
 from warrantyglm.usage.odometers import OdometerAudit
 
 _MANY_DIRTY = 0.2
 _FEWEST_RATES = 3
+_FINE_ENOUGH = 365  # ticks in the oldest age, for half a tick not to matter
 _OVERRUN = 0.15  # the share of claims that may lie past their unit's mean reported age
 _CLIFF = 12  # so many units with claims just short of the highest reading show a hard limit
 
@@ -39,12 +42,27 @@ def rate_cautions(
             f"The median usage rate of units with claims is {ratio:.3g} times that of the units "
             "without. Check that the rates given are per year and in the odometer's unit."
         )
-    if data.axis.unit in ("month", "quarter", "year") and data.axis.resolution == 1:
-        cautions.append(
-            f"Ages are known only to the {data.axis.unit}, which blurs the usage rates of young "
-            "units. Use exact dates if there are any."
-        )
     return cautions
+
+
+def coarse_dates(clock: AgeClock, oldest: float) -> list[str]:
+    """What rounded dates do to the fit. Only calendar months are averaged over the day of sale."""
+    axis = clock.axis
+    if axis.kind == "month":
+        return [
+            "Ages are known only to the month, which blurs the usage rates of young units. Use "
+            "exact dates if there are any."
+        ]
+    daily = axis.unit is not None and clock.tick * DAYS["year"] < 1.5
+    if daily or oldest > _FINE_ENOUGH * clock.tick:
+        return []
+    step = axis.unit_name if axis.resolution == 1 else f"{1 / axis.resolution:g} {axis.unit_name}"
+    return [
+        f"Ages are known only to the {step}, and each unit is taken as sold at the start of that "
+        "period. If sales are spread through it, ages are half a period too high, which biases the "
+        "baseline, mu and forecasts, most of all in a young fleet. Use exact dates or calendar "
+        "months (2024-03) if there are any."
+    ]
 
 
 def unstated_limits(data: WarrantyData, claims: pd.DataFrame, rows: Histories) -> list[str]:

@@ -103,6 +103,7 @@ def check_residuals(estimate: Estimate) -> ResidualCheck:
     test = stats.kstest(residuals, "uniform")
     outcome = "suits the claims" if test.pvalue > 0.05 else "does not suit the claims"
     facts = {
+        **estimate.sample.about_type,
         "claims": f"{len(claims):,}, of which {unread[which].sum():,} on units of unknown usage",
         "largest gap": f"{test.statistic:.3f} (Kolmogorov–Smirnov p = {test.pvalue:.2g}; lenient, "
         "since the model was fitted to these claims)",
@@ -130,6 +131,7 @@ def check_mean(estimate: Estimate, variance: CheckVariance, level: float) -> Mea
     expected = _expected_among_those_at_risk(estimate, ages)
     outside = (observed > 0) & ((expected < lower) | (expected > upper))
     facts = {
+        **estimate.sample.about_type,
         "band": f"{level:.0%} at each age; variance: {VARIANCE_NAMES[variance]}",
         "outcome": f"the model leaves the band at {outside.sum()} of {len(ages)} ages",
     }
@@ -173,6 +175,7 @@ def check_counts(estimate: Estimate) -> CountCheck:
     tails = stats.poisson.cdf(observed, expected), stats.poisson.sf(observed - 1, expected)
     odd = ", ".join(map(str, np.flatnonzero(np.minimum(*tails) < 0.025 / len(frame))))
     facts = {
+        **estimate.sample.about_type,
         "last row": f"{top} claims or more",
         "outcome": f"the numbers differ beyond chance at {odd} claims" if odd else "they agree",
     }

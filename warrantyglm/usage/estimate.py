@@ -181,6 +181,11 @@ class Estimate:
         return [place for place in wanted if place in self.objective.free]
 
     @cached_property
+    def accelerated(self) -> "Estimate":
+        """The same data and settings, fitted in the default form."""
+        return Estimate.find(self.sample, replace(self.settings, form="accelerated"))
+
+    @cached_property
     def claim_ages(self) -> FloatArray:
         """The ages of `sample.claims`; scattered within their ticks as the fitted rate has them."""
         return self.sample.spans[0].spread(self.process.intensity.shape if self.sound else 1.0)

@@ -12,7 +12,7 @@ from warrantyglm.data.warranty import Warranty
 from warrantyglm.errors import DataError, DataWarning, warn
 from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
 from warrantyglm.tables.delay import ReportingDelay
-from warrantyglm.usage.cautions import check_delay, rate_cautions, unstated_limits
+from warrantyglm.usage.cautions import check_delay, coarse_dates, rate_cautions, unstated_limits
 from warrantyglm.usage.claim_types import group_types
 from warrantyglm.usage.clock import AgeClock
 from warrantyglm.usage.covariates import Covariates
@@ -140,6 +140,7 @@ def read_sample(
     }
     audit = OdometerAudit.of(data, claims, facts)
     notes += rate_cautions(data, rate, size, audit) + unstated_limits(data, kept, histories)
+    notes += coarse_dates(clock, follow_up.oldest)
     return Sample(
         histories,
         follow_up,

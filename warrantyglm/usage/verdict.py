@@ -20,6 +20,7 @@ _FEW_CLAIMANTS = 30
 _FRAILTY_NEEDED = 0.025
 _SHARED_FRAILTY = 0.01
 _CONTRADICTED = 0.001
+_WRONG_FORM = 4.6  # in log-likelihood; two more parameters gain this by chance once in 100
 _AT_ONE = {
     "accelerated": " (claims follow usage alone)",
     "multiplicative": " (claims scale with usage)",
@@ -53,8 +54,7 @@ def judge(estimate: Estimate, level: float) -> tuple[Verdict, str]:
         return "cannot tell", "None: beta was fixed, so the data were not asked."
     if estimate.settings.form != "accelerated":
         # Only in the accelerated form does one value of β mean "usage alone".
-        twin = Estimate.find(estimate.sample, replace(estimate.settings, form="accelerated"))
-        verdict, sentence = judge(twin, level)
+        verdict, sentence = judge(estimate.accelerated, level)
         return verdict, f"{sentence} (Judged in the accelerated form.)"
     if estimate.optimum.status == "not converged":
         return "cannot tell", "These data cannot tell: the fit did not converge."
@@ -124,6 +124,7 @@ def cautions(estimate: Estimate) -> list[str]:
         notes.append(estimate.optimum.problem([estimate.names[place] for place in free]))
     if (claimants := np.count_nonzero(sample.histories.claims)) < _FEW_CLAIMANTS:
         notes.append(f"Only {claimants} units have claims, so intervals and tests are rough.")
+    notes += _form_cautions(estimate)
     if not {"beta", "mu"} & set(estimate.settings.fixed):
         tie = _tie(estimate)
         what = "beta" if BETA in free else "The effect of usage"
@@ -156,6 +157,21 @@ def cautions(estimate: Estimate) -> list[str]:
             "links them, or load the claims of this type alone and compare."
         )
     return notes
+
+
+def _form_cautions(estimate: Estimate) -> list[str]:
+    """A sentence if the default form fits clearly better than the one that was chosen."""
+    form = estimate.settings.form
+    if form == "accelerated" or "beta" in estimate.settings.fixed:
+        return []
+    gain = estimate.accelerated.optimum.log_likelihood - estimate.optimum.log_likelihood
+    if not gain > _WRONG_FORM:
+        return []
+    why = " An additive rate cannot fall with age or with usage." * (form == "additive")
+    return [
+        f"The {form} form does not suit these claims, so its forecasts and limits may be far out: "
+        f'form="accelerated" has a log-likelihood higher by {gain:,.1f}.{why}'
+    ]
 
 
 def _tie(estimate: Estimate) -> float:
