@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import integrate, stats
 
 import warrantyglm as wg
@@ -64,6 +65,11 @@ def test_the_loglinear_beta_is_per_reference_rate(loglinear, fit_to, recovers):
     assert per_mile.test_beta(ends[1]).pvalue == pytest.approx(0.05, abs=1e-4)
     held = fit_to(fleet, form="loglinear", fixed={"beta": fit.params["beta"]})
     assert held.log_likelihood == pytest.approx(fit.log_likelihood)
+
+
+def test_a_loglinear_beta_of_one_is_not_marked_as_usage(loglinear):
+    ax = Figure().add_subplot()
+    assert loglinear[1].sensitivity(mu=[G["mu"]]).plot(ax).get_ylabel() == "beta (0: age)"
 
 
 def test_a_loglinear_mean_that_the_tail_drives_is_flagged(truth):

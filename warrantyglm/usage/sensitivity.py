@@ -25,12 +25,14 @@ class Sensitivity(Table):
     """
 
     _level: float
+    _accelerated: bool  # in the other forms, β = 1 does not mean usage alone
 
     def plot(self, ax: Any = None) -> Any:
         """Draw β and its limits against the assumed median usage rate."""
         frame = self._frame
-        ax = axes(ax, xlabel="Assumed median usage rate", ylabel="beta (0: age, 1: usage)")
-        for value in (0, 1):
+        label = "beta (0: age, 1: usage)" if self._accelerated else "beta (0: age)"
+        ax = axes(ax, xlabel="Assumed median usage rate", ylabel=label)
+        for value in (0, 1) if self._accelerated else (0,):
             ax.axhline(value, color=COLOURS[7], linestyle="--")
         reach = critical_value(self._level) * frame["beta_se"]
         ax.xaxis.set_major_formatter(lambda value, _: format_number(value))
@@ -78,4 +80,5 @@ def sensitivity(
         "outcome": f"beta runs from {frame['beta'].min():.2f} to {frame['beta'].max():.2f}, and "
         f"the verdict {stable}",
     }
-    return Sensitivity(frame, Description("Sensitivity to the usage rates assumed", facts), level)
+    about = Description("Sensitivity to the usage rates assumed", facts)
+    return Sensitivity(frame, about, level, settings.form == "accelerated")
