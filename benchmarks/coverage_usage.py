@@ -109,6 +109,7 @@ SETTINGS = {
         {"usage_rate": "nonparametric"},
     ),
     "months": (MANY, 5000, RUNNING, {}),
+    "young": (MANY, 10_000, YOUNG, {"usage_rate": RATES}),
     "young-delay": (MANY, 10_000, YOUNG, {"usage_rate": RATES}),
     "young-months": (MANY, 10_000, YOUNG, {"usage_rate": RATES}),
     "young-months-delay": (MANY, 10_000, YOUNG, {"usage_rate": RATES}),
@@ -155,11 +156,15 @@ def one_fleet(name, seed):
         last = known["report_date" if "delay" in name else "claim_date"]
         sales, known = by_month(sales), by_month(known[last <= as_of])
     data = wg.load(sales, known, as_of=as_of, warranty=COVER)
-    fit = wg.usage.UsageModel(data, reference_rate=12, **options).fit()
+    try:
+        fit = wg.usage.UsageModel(data, reference_rate=12, **options).fit()
+    except wg.DataError:  # too young beside its delay; the other shares are of the fleets fitted
+        return {"refused": True}
     covers = parameters_covered(fit, process)
     line = fit.compare_limits([COVER, LONGER]).to_frame().iloc[1]
     longer = process.expected_claims(LONGER)
     found = {
+        "refused": False,
         "units with claims": claims["unit_id"].nunique(),
         "converged": fit.converged,
         "median beta": fit.params.get("beta", np.nan),

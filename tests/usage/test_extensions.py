@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
 from scipy import integrate, stats
 
 import warrantyglm as wg
@@ -67,8 +66,7 @@ def test_the_loglinear_beta_is_per_reference_rate(loglinear, fit_to, recovers):
     assert held.log_likelihood == pytest.approx(fit.log_likelihood)
 
 
-def test_a_loglinear_beta_of_one_is_not_marked_as_usage(loglinear):
-    ax = Figure().add_subplot()
+def test_a_loglinear_beta_of_one_is_not_marked_as_usage(loglinear, ax):
     assert loglinear[1].sensitivity(mu=[G["mu"]]).plot(ax).get_ylabel() == "beta (0: age)"
 
 
