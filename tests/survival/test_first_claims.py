@@ -211,3 +211,25 @@ def test_refusals_and_cautions():
     assert rows(nothing) == [[5, INF, 2]]
     with pytest.raises(wg.DataError, match="no claims"):
         survival.first_claims(wg.load(sales, claims[:0], as_of=5), sale_dates="claims")
+
+
+@pytest.mark.parametrize("kind", [list, np.array, pd.Series, pd.Index], ids=lambda k: k.__name__)
+def test_claim_types_may_come_in_any_sequence(kind):
+    both = survival.first_claims(small(), claim_type=kind(["pump", "belt"]))
+    assert rows(both) == rows(survival.first_claims(small()))
+
+
+@pytest.mark.parametrize("decimals", [4, 9])
+def test_days_written_as_fractions_of_a_year_fit_as_days_do(decimals):
+    rng = np.random.default_rng(0)
+    sale = rng.uniform(0, 300, 5_000)
+    failure = sale + 4_000 * rng.weibull(0.5, len(sale))
+
+    def shape(written, unit, **options):
+        sales = pd.DataFrame({"unit_id": range(len(sale)), "sale_date": written(np.floor(sale))})
+        claims = sales[["unit_id"]].assign(claim_date=written(np.floor(failure)))[failure < 300]
+        data = wg.load(sales, claims, as_of=written(299), time_unit=unit)
+        return survival.first_claims(data, **options).fit().params_["shape"]
+
+    years = shape(lambda days: np.round(days / 365.25, decimals), "year")
+    assert years == pytest.approx(shape(lambda days: days, "day", first_period=0.5), rel=0.01)

@@ -15,6 +15,7 @@ from warrantyglm.numerics.arrays import FloatArray, IntArray
 PeriodName = Literal["day", "week", "month", "quarter", "year"]
 DAYS = {"day": 1.0, "week": 7.0, "month": 30.4375, "quarter": 91.3125, "year": 365.25}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_SHOW_A_GRAIN = 20  # the smallest of fewer gaps says little about how times were rounded
 _A_MONDAY = -3
 STAND_IN_YEAR = 2001  # of the first sale in a chart that names only months
 
@@ -70,6 +71,17 @@ class TimeAxis:
         if times.dtype.kind == "i" and self.resolution == 1:
             return times
         return np.floor(times * self.resolution + 1e-6).astype(np.int64)
+
+    def grain(self, *ticks: ArrayLike) -> int:
+        """The step, in ticks, in which these were recorded.
+
+        Days written as fractions of a year are coarser than the ticks. An age of 0 is then under
+        half of their step, and to take it as one tick would make an early rate too steep.
+        """
+        if self.resolution == 1:
+            return 1
+        steps = np.diff(np.unique(np.concatenate([np.ravel(each) for each in ticks])))
+        return int(steps.min()) if len(steps) >= _SHOW_A_GRAIN else 1
 
     def length(self, period: PeriodName) -> float:
         """The mean length of a named period, in units of this axis."""

@@ -203,6 +203,9 @@ class Fleet:
         lower, upper = clock.start(time, sale), clock.end(time, sale)
         if (~early & (upper <= 0)).any():
             raise OptionError("Some claims are in the period of sale, so first_period cannot be 0.")
+        axis = clock.data.axis
+        if (grain := axis.grain(axis.ticks(sale[~early]), axis.ticks(time[~early]))) > 1:
+            upper = np.where(time == sale, np.minimum(upper * grain, limit), upper)
         exact = clock.exact or (clock.tick < 1) & (lower > 0)
         return claims[[*self.by, "units"]].assign(
             lower=np.where(exact, upper, lower),
@@ -218,7 +221,7 @@ def _of_type(claims: pd.DataFrame, wanted: Any) -> pd.DataFrame:
     if "type" not in claims:
         raise OptionError('claim_type needs claims loaded with claims_columns={"type": HEADING}.')
     known = list(claims["type"].unique())
-    chosen = list(wanted) if isinstance(wanted, list | tuple | set) else [wanted]
+    chosen = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
     for kind in (kind for kind in chosen if kind not in known):
         raise OptionError(f"No claim has the type {kind!r}.{suggest(kind, known)}")
     return claims[claims["type"].isin(chosen)]

@@ -94,11 +94,8 @@ class FollowUp:
         """The ages of claims that were made in these `ticks`, one on each unit."""
         low, high = (clock.age_after(self.sale, time)[:, None] for time in (ticks - 1, ticks))
         late, chances = sale_times(self.vague)
-        times = np.union1d(self.sale, ticks)
-        if clock.axis.resolution > 1 and len(times) > 1:
-            # Days written as fractions of a year are coarser than the ticks. An age of 0 is then
-            # under half of their step, and to take it as one tick would make the rate too steep.
-            high = np.maximum(high, np.diff(times).min() * clock.tick / 2)
+        if (grain := clock.axis.grain(self.sale, ticks)) > 1:
+            high = np.maximum(high, grain * clock.tick / 2)
         if self.vague:
             cover, shift = self.cover[:, None], late * self.vagueness[:, None]
             high = np.minimum(high, self.waited[:, None]) - shift
