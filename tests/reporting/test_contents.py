@@ -147,3 +147,11 @@ def test_a_lifetime_fit_is_drawn_and_tabulated(tmp_path):
 def test_bad_arguments(results, options, message, tmp_path):
     with pytest.raises(wg.OptionError, match=message):
         wg.report(results, tmp_path / "r.html", **options)
+
+
+def test_a_usage_fit_of_one_type_is_set_beside_the_others(reported):
+    fleet = small(usage_rate=stats.lognorm(0.4, scale=12_000), types={"pump": 1, "belt": 1})
+    fit = wg.usage.UsageModel(fleet.load("2024-06-30"), claim_type="pump").fit()
+    compared = fit.compare_types()
+    rows = reported(fit)["tables"][compared.describe().title]["rows"]
+    assert [row[:2] for row in rows] == compared.to_frame()["claims"].reset_index().values.tolist()

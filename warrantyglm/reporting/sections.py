@@ -207,6 +207,8 @@ def _further(study: Study) -> Iterator[Exhibit]:
                 "The check of residuals": result.check_residuals,
                 "The check of counts": result.check_counts,
             }
+            if "claim type" in result.describe().facts:
+                parts["The comparison of claim types"] = result.compare_types
             made: list[Result | None] = [study.attempt(*part) for part in parts.items()]
             yield from (Exhibit.of(part) for part in (*made, result.audit) if part is not None)
 
