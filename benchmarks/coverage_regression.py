@@ -162,7 +162,7 @@ def main(repeats, parts):
             share(f"{label}, {known}", Fleet(units, period, ids=ids, **options), periods, repeats)
         if "others" in parts:
             fleet = Fleet(4000, "month", claims=2000, frailty=2, by=["plant"], ids=ids)
-            share(f"monthly, frailty 2, {known}", fleet, others, repeats // 4)
+            share(f"monthly, frailty 2, {known}", fleet, others, repeats)
             share(f"monthly, frailty 2, {known}", fleet, calendar, repeats // 2)
         if "search" in parts:
             fleet = Fleet(4000, "month", claims=1500, frailty=2, by=["production_week"], ids=ids)
