@@ -69,7 +69,8 @@ def test_month_only_dates_are_months():
     sales = pd.DataFrame({"sale_date": months, "units": 100})
     claims = pd.DataFrame({"sale_date": months[[0, 0]], "claim_date": months[[0, 2]]})
     data = wg.load(sales, claims, as_of="2024-03-31")
-    assert wg.claim_rates(wg.tabulate(data)).to_frame()["at_risk"].tolist() == [150, 200, 100]
+    unit_days = wg.claim_rates(wg.tabulate(data)).to_frame()["at_risk"] * 365.25 / 12
+    assert unit_days.tolist() == pytest.approx([50 * (31 + 29 + 31), 100 * (29 + 31), 100 * 31])
     with pytest.raises(wg.OptionError, match="finer than the dates"):
         wg.tabulate(data, "day")
     with pytest.raises(wg.OptionError, match="first day of a month"):

@@ -125,7 +125,8 @@ def test_monthly_data_seen_in_mid_month_run_to_mid_month():
     )
     fit = wg.glm("claims ~ 1", wg.tabulate(wg.load(sales, claims, as_of="2024-04-15"))).fit()
     rows, rate = wg.forecast(fit, 2).to_frame(), np.exp(fit.params.iloc[0])
-    assert rows["expected"].tolist() == pytest.approx([150 * rate, 300 * rate, 150 * rate])
+    days = np.array([15, 31, 15])
+    assert rows["expected"].tolist() == pytest.approx(300 * rate * days * 12 / 365.25)
     assert (rows["start"].iloc[0].day, rows["end"].iloc[-1].day) == (16, 15)
 
 

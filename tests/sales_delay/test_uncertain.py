@@ -75,6 +75,7 @@ def test_a_longer_delay_raises_the_rate(data, estimate, ax):
     assert [label.get_text() for label in found.plot(ax).get_xticklabels()] == ["Intercept"]
 
 
+@pytest.mark.filterwarnings("ignore:The sales are totals by month")
 def test_monthly_sales_are_spread_over_days(dealers):
     sold = dealers.sales[dealers.sales["sale_date"] <= dealers.as_of]
     months = sold["sale_date"].dt.strftime("%Y-%m").value_counts().rename("units").reset_index()

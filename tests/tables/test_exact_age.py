@@ -30,7 +30,8 @@ def data():
 def test_weighted_exposure_equals_a_sum_over_days(clock):
     made = fleet()
     sales = made.sales.assign(end_date=made.sales["sale_date"] + np.timedelta64(100, "D"))
-    data = wg.load(sales, made.claims, as_of=AS_OF, warranty=made.warranty)
+    with pytest.warns(wg.DataWarning, match="after end date"):
+        data = wg.load(sales, made.claims, as_of=AS_OF, warranty=made.warranty)
     delay = wg.ReportingDelay.from_pmf([0.5, 0.3, 0.2])
     plain, exact = (
         wg.tabulate(data, "month", delay=delay, clock=clock, exact_age=e) for e in (False, True)

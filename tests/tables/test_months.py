@@ -99,7 +99,9 @@ def chart(first_age, claims):
 
 def test_a_charts_first_month_of_returns_is_its_first_in_service():
     weibull = chart(1, lambda age: 100 * (age**2 - (age - 1) ** 2))
-    fit = wg.named_model("power_law").run(wg.tabulate(wg.read_nevada(weibull))).fit
+    fit = (
+        wg.named_model("power_law").run(wg.tabulate(wg.read_nevada(weibull, cumulative=False))).fit
+    )
     assert 1 + fit.params["log(mid_age)"] == pytest.approx(2)
     assert not fit.table.notes
 
