@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 import warrantyglm as wg
 from warrantyglm.usage.distributions import from_frozen
-from warrantyglm.usage.parameters import direct_limits
+from warrantyglm.usage.estimate import direct_limits
 
 COVER, LONGER = wg.Warranty(months=36, usage=36), wg.Warranty(months=48, usage=48)
 RATES = stats.lognorm(0.58, scale=np.exp(2.4))

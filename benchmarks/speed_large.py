@@ -75,7 +75,7 @@ def by_warrantyglm(folder: Path) -> pd.Series:
 def measure(side: str, folder: Path) -> None:
     """Run one side in this process, and print what it took."""
     if side == "warrantyglm":
-        import warrantyglm.data.engines.duckdb
+        import warrantyglm.io.backends.duckdb
         import warrantyglm.tables  # noqa: F401
     start, cpu = time.perf_counter(), time.process_time()
     claims = (by_hand if side == "hand" else by_warrantyglm)(folder)

@@ -8,7 +8,7 @@ shows its own results as pictures, Figures 5 and 6; each heading sums up what it
 import pandas as pd
 
 import warrantyglm as wg
-from warrantyglm.data.demo import REPORTED_WITHIN
+from warrantyglm.data.simulate import REPORTED_WITHIN
 from warrantyglm.errors import quietly
 
 fleet = wg.demo_fleet()

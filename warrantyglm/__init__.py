@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from warrantyglm.reporting import report
     from warrantyglm.tables import ClaimTable, ReportingDelay, reporting_delay, tabulate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ClaimTable",
     "DataError",
@@ -91,7 +91,8 @@ def __getattr__(name: str) -> Any:
         return import_module(f"{__name__}.{name}")
     if name in __all__:
         for home in _HOMES:
-            if hasattr(module := import_module(f"{__name__}.{home}"), name):
+            module = import_module(f"{__name__}.{home}")
+            if name in getattr(module, "__all__", vars(module)):
                 globals()[name] = getattr(module, name)
                 return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -4,9 +4,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable
-from numbers import Real
 from pathlib import Path
-from typing import Any, get_args
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -39,6 +37,22 @@ class ModelWarning(WarrantyWarning):
     """An estimate did not converge, is not identified or rests on little."""
 
 
+class Note(str):
+    """A sentence with a `code`, by which other code can know it however it is worded."""
+
+    code: str
+
+    def __new__(cls, text: str, code: str = "") -> "Note":
+        note = super().__new__(cls, text)
+        note.code = code
+        return note
+
+
+def without_notes(notes: Iterable[str], *codes: str) -> tuple[str, ...]:
+    """The notes that have none of these codes."""
+    return tuple(note for note in notes if getattr(note, "code", "") not in codes)
+
+
 def warn(message: str, category: type[WarrantyWarning]) -> str:
     """Warn at the first line outside this package; return the message, to keep as a note."""
     frame, level = sys._getframe(), 1
@@ -60,19 +74,3 @@ def suggest(word: object, known: Iterable[object]) -> str:
         return f' Did you mean "{names[nearest[0]]}"?'
     shown = ", ".join(f'"{name}"' for name in list(names.values())[:20])
     return f" Choose from {shown}{', ...' if len(names) > 20 else '.'}" if names else ""
-
-
-def check_option(name: str, value: object, literal: Any) -> None:
-    """Refuse a value that is not among those of a `Literal` type."""
-    allowed = get_args(literal)
-    if type(value).__module__ == "numpy" and not getattr(value, "ndim", 1):
-        value = value.item()  # type: ignore[attr-defined]
-    if not any(type(value) is type(option) and value == option for option in allowed):
-        listed = ", ".join(repr(option) for option in allowed)
-        raise OptionError(f"{name}={value!r} is not an option. Choose from {listed}.")
-
-
-def check_probability(name: str, value: object) -> None:
-    """Refuse a confidence level or error rate that is not strictly between 0 and 1."""
-    if not (isinstance(value, Real) and 0 < float(value) < 1):
-        raise OptionError(f"{name}={value!r} must lie between 0 and 1; write 95% as 0.95.")

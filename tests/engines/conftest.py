@@ -12,7 +12,7 @@ import pytest
 from pyarrow import parquet
 
 import warrantyglm as wg
-from warrantyglm.data.engines import choice, staging
+from warrantyglm.io.backends import choice, staging
 
 ENGINES = {
     "csv": "DuckDB",

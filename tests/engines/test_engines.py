@@ -17,9 +17,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import warrantyglm as wg
-from warrantyglm.data.engines import choice, columns, ids
-from warrantyglm.data.engines import duckdb as duckdb_engine
-from warrantyglm.data.engines.plain import are_odd, is_odd
+from warrantyglm.io.backends import choice, columns, ids
+from warrantyglm.io.backends import duckdb as duckdb_engine
+from warrantyglm.io.backends.lazy import are_odd, is_odd
 
 AS_OF = "2024-06-30"
 

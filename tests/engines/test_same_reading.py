@@ -14,7 +14,7 @@ import pytest
 from pyarrow import parquet
 
 import warrantyglm as wg
-from warrantyglm.data.engines import staging
+from warrantyglm.io.backends import staging
 
 pytestmark = pytest.mark.filterwarnings("ignore::warrantyglm.WarrantyWarning")
 AS_OF = "2024-12-31"

@@ -11,8 +11,7 @@ import pytest
 from scipy import stats
 
 import warrantyglm as wg
-from warrantyglm.monitoring.ages import Ages
-from warrantyglm.monitoring.grid import Grid
+from warrantyglm.monitoring.cells import AgeWindows, MonitoredCells
 
 pytestmark = pytest.mark.filterwarnings("ignore::warrantyglm.errors.DataWarning")
 
@@ -78,7 +77,7 @@ def test_the_period_and_clock_of_the_table_do_not_matter(data):
 def test_the_grid_holds_the_exposure_and_claims_of_the_table(data):
     table = wg.tabulate(data, "month", ["type", "plant"])
     periods = table.timeline.periods
-    grid = Grid(table, table.by, "sale", periods, Ages.graded(table, periods))
+    grid = MonitoredCells(table, table.by, "sale", periods, AgeWindows.graded(table, periods))
     aside = np.zeros((4, grid.n_rows), bool)
     aside[:, 4] = True
     claims, exposure = grid.rows(np.arange(4), aside)
@@ -169,7 +168,7 @@ def test_a_fleet_with_no_claims_yet(fleet):
 def test_repeats_match_the_units_totals(data):
     table = wg.tabulate(data, by="production_month")
     periods = table.timeline.periods
-    grid = Grid(table, (), "production_month", periods, Ages.graded(table, periods))
+    grid = MonitoredCells(table, (), "production_month", periods, AgeWindows.graded(table, periods))
     claims = data.claims("production_month").query("production_month == '2023-05'")
     totals = np.zeros(int(grid.units[0, 4]))
     totals[: claims["unit"].nunique()] = claims.groupby("unit").size()

@@ -6,7 +6,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from warrantyglm.monitoring.tails import signed_root, upper_tail
+from warrantyglm.monitoring.compare import signed_root, upper_tail
 
 
 def tail(count, total, mean, dispersion=1.0):

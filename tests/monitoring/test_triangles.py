@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import warrantyglm as wg
-from warrantyglm.monitoring.ages import Ages
+from warrantyglm.monitoring.cells import AgeWindows, MonitoredCells
 from warrantyglm.monitoring.compare import Comparison
-from warrantyglm.monitoring.grid import Grid
-from warrantyglm.monitoring.spending import shares
+from warrantyglm.monitoring.scan import shares
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Every .type. has the same exposure", "ignore:The counts have a column"
@@ -263,7 +262,7 @@ def test_any_triangle_gives_a_sound_result(size, types, mean, seed):
 def test_each_look_spends_its_part_of_alpha(size, types, looks):
     table = triangle(size=size, types=types)
     periods = table.timeline.periods
-    grid = Grid(table, table.by, "sale", periods, Ages.graded(table, periods))
+    grid = MonitoredCells(table, table.by, "sale", periods, AgeWindows.graded(table, periods))
     first = Comparison.of(grid, np.arange(types), np.zeros((types, grid.n_rows), bool), None)
     assert shares(first, looks).sum() == pytest.approx(1 / looks)
 

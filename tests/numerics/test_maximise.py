@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from warrantyglm.numerics.maximise import maximise, profile_limits
+from warrantyglm.numerics.optimize import maximise, profile_limits
 
 SAMPLE = np.random.default_rng(0).normal(3, 2, 200)
 

@@ -67,7 +67,7 @@ def test_severity_takes_credits_and_finds_the_truth(mature, ax):
         {"type": np.array(["x", "y"])[mature.events.type], "age": mature.events.age}
     )
     assert fit.predict(claims).sum() == pytest.approx(mature.events.cost.sum())
-    with pytest.raises(wg.OptionError, match="needs a DataFrame"):
+    with pytest.raises(wg.OptionError, match="takes a pandas DataFrame"):
         fit.predict({"type": ["x"], "age": [1]})
     assert fit.plot(ax) is ax
     with pytest.warns(wg.ModelWarning, match="changes with age"):

@@ -19,8 +19,8 @@ def fitter():
 
 
 def failing(fitter, start, end):
-    law = stats.weibull_min(fitter.params_["shape"], scale=fitter.params_["scale"])
-    return 1 - law.sf(end) / law.sf(start)
+    distribution = stats.weibull_min(fitter.params_["shape"], scale=fitter.params_["scale"])
+    return 1 - distribution.sf(end) / distribution.sf(start)
 
 
 def test_a_failed_unit_leaves_the_risk_set(fitter):
@@ -51,7 +51,7 @@ def test_cover_ends_the_forecast(fitter):
 
 def test_pooling_many_ages_keeps_the_mean(fitter, monkeypatch):
     many = pd.DataFrame({"age": np.linspace(0, 20, 5_000), "units": 1})
-    monkeypatch.setattr("warrantyglm.prediction.lifetimes._CELLS", 600)
+    monkeypatch.setattr("warrantyglm.survival.forecast._CELLS", 600)
     forecast = wg.forecast(fitter, 5, survivors=many, period=3)
     chance = failing(fitter, many["age"], many["age"] + 15)
     assert len(forecast.by_sale) == 100

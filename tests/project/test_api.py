@@ -1,8 +1,10 @@
 """docs/api.md pins the public surface. Add to it; never change or remove what it lists."""
 
+import doctest
 import inspect
 import pickle
 import re
+from functools import cache
 from operator import attrgetter
 from pathlib import Path
 
@@ -35,6 +37,22 @@ def test_nothing_is_public_that_the_page_leaves_out():
     parts = ("survival", "usage", "sales_delay")
     public = {*wg.__all__, *(f"{p}.{name}" for p in parts for name in getattr(wg, p).__all__)}
     assert public - {*parts, *re.findall(r"`([\w.]+)[`(]", PAGE)} == set()
+
+
+DEMO = cache(wg.demo_fleet)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_help_has_every_parameter_and_an_example_that_runs(name, tmp_path, monkeypatch):
+    call = attrgetter(name)(wg)
+    text = inspect.getdoc(call)
+    assert re.findall(r"^(\w+) : ", text, re.MULTILINE) == list(inspect.signature(call).parameters)
+    assert "\nReturns\n-------\n" in text
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(wg, "demo_fleet", DEMO)
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
+    assert example.examples[-1].want
+    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_every_result_has_its_members_and_its_forms(results):

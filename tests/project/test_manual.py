@@ -7,7 +7,10 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
+from scipy import optimize, stats
 
 from warrantyglm.cli import main
 
@@ -28,8 +31,36 @@ STUDIES = {
 # Where the two cannot be equal: a figure of the source's, and one of ours.
 APART = {
     "brake_pads": ["0.4368", "0.42139"],
-    "luxury_car_mixture": ["0.05604", "pθ = "],
-    "networking_returns": ["467.85", "ASSUMED"],
+    "luxury_car_mixture": ["0.05604"],
+    "networking_returns": ["467.85"],
+}
+
+
+def the_mixture_recovers_its_truth(names):
+    fit = names["mixture"].summary
+    errors = (fit["coef"] - pd.Series(names["truth"])) / fit["se"]
+    assert errors.abs().max(skipna=False) < 3
+    # The score equation makes pθ the share with a pre-delivery claim, but for rounding of days.
+    assert names["p"] * names["theta"] == pytest.approx((names["day"] == 0).mean(), rel=0.02)
+
+
+def model_1_maximises_its_likelihood(names):
+    """Eqs. 17 and 20 of Akbarov & Wu (2013), written with scipy."""
+    fit, returns = names["ours"].fits[1], names["returns"][:24]
+    sales = 150_000 * np.diff(stats.lognorm(0.55, scale=3.3).cdf(np.arange(25)))
+
+    def deviance(x):
+        chances = np.diff(stats.weibull_min(np.exp(x[1]), scale=np.exp(x[0])).cdf(np.arange(25)))
+        return -stats.poisson.logpmf(returns, np.convolve(sales, chances)[:24]).sum()
+
+    best = optimize.minimize(deviance, np.log([467.85, 0.8]), method="Nelder-Mead", tol=1e-9)
+    assert fit.params.tolist() == pytest.approx(np.exp(best.x), rel=1e-4)
+    assert fit.log_likelihood == pytest.approx(-best.fun)
+
+
+ESTIMATES = {
+    "luxury_car_mixture": the_mixture_recovers_its_truth,
+    "networking_returns": model_1_maximises_its_likelihood,
 }
 
 
@@ -73,9 +104,11 @@ def test_a_case_study_prints_the_sources_figures_beside_its_own(
 ):
     folder = [str(request.getfixturevalue("shared"))] if script.stem.startswith("ford") else []
     monkeypatch.setattr(sys, "argv", [str(script), *folder])
-    runpy.run_path(str(script), run_name="__main__")
+    names = runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
     twice, once = STUDIES.get(script.stem, []), APART.get(script.stem, [])
     assert twice or once
     assert [figure for figure in twice if printed.count(figure) < 2] == []
     assert [figure for figure in once if figure not in printed] == []
+    if script.stem in ESTIMATES:
+        ESTIMATES[script.stem](names)

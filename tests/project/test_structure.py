@@ -2,8 +2,10 @@
 
 import ast
 import configparser
+import graphlib
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -20,11 +22,16 @@ LAYERS = [
     {"rates"},
     {"usage", "sales_delay"},
     {"survival"},
+    {"projection"},
+    {"variance"},
     {"tables"},
     {"data"},
+    {"io", "formula"},
+    {"time_axis"},
     {"numerics"},
-    {"display"},
-    {"errors", "__version__"},
+    {"results", "plotting"},
+    {"validation"},
+    {"errors", "docstrings", "__version__"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 
@@ -47,9 +54,57 @@ def test_no_import_points_upward():
     assert upward == []
 
 
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def imported_modules():
+    """For each module, those that it imports anywhere: in functions and for type checking too."""
+    paths = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+    del paths["warrantyglm"]  # it imports every public name on first use
+    return {
+        name: {n if n in paths else n.rpartition(".")[0] for n in imports(path)}
+        & paths.keys() - {name}
+        for name, path in paths.items()
+    }
+
+
+def test_there_is_no_import_circle():
+    graph = imported_modules()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_the_solver_knows_nothing_of_the_statistics():
+    solver = "warrantyglm.regression.solver"
+    used = {n for name, ns in imported_modules().items() if name.startswith(solver) for n in ns}
+    assert {n for n in used if ".regression" in n and not n.startswith(solver)} == set()
+
+
+def test_nothing_private_is_used_across_packages():
+    trees = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
+    defined, used = defaultdict(set), set()
+    for path, tree in trees.items():
+        package = path.relative_to(PACKAGE).parts[0]
+        used |= {("another", n.rpartition(".")[2]) for n in imports(path) if "._" in n}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                defined[node.name].add(package)
+            elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+                defined[node.target.id].add(package)
+            elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                defined[node.attr].add(package)
+            elif isinstance(node, ast.keyword) and node.arg:
+                used.add((package, node.arg))
+            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+                used.add((package, node.attr))
+    private = {(p, name) for p, name in used if name[0] == "_" and not name.startswith("__")}
+    foreign = {(p, n) for p, n in private if p == "another" or (defined[n] and p not in defined[n])}
+    assert foreign == set()
+
+
 def test_patsy_stays_behind_one_module():
     users = [p for p in PACKAGE.rglob("*.py") if any(n.startswith("patsy") for n in imports(p))]
-    assert users == [PACKAGE / "numerics" / "formula.py"]
+    assert users == [PACKAGE / "formula" / "design.py"]
 
 
 def test_every_subpackage_is_shipped():

@@ -88,8 +88,8 @@ def test_an_estimated_delay_widens_the_limits_as_a_bootstrap_would():
     for weights in rng.exponential(size=(150, len(lag))):
         steps = 1 - (at_lag @ weights)[1:] / np.maximum(at_risk @ weights, 1e-9)[1:]
         share = np.cumprod(np.append(steps, 1)[::-1])[::-1]
-        ticks = np.arange(len(known.exposure.weights))[::-1].clip(max=len(share) - 1)
-        table = replace(known, exposure=replace(known.exposure, weights=share[ticks]))
+        ticks = np.arange(known.exposure.n_ticks)[::-1].clip(max=len(share) - 1)
+        table = replace(known, exposure=known.exposure.counting(share[ticks]))
         again.append(wg.claim_rates(table, "poisson").to_frame().loc[3, "cumulative"])
     assert np.sqrt(wide["se"] ** 2 - narrow["se"] ** 2) == pytest.approx(np.std(again), rel=0.2)
 

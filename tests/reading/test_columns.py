@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import warrantyglm as wg
-from warrantyglm.data.reading import find_roles
+from warrantyglm.io.parse.roles import find_roles
 
 AS_OF = "2024-12-31"
 

@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 
 import warrantyglm as wg
 from warrantyglm.data.nevada import is_nevada, nevada_chart
-from warrantyglm.data.reading import ReadOptions, parse_numbers, parse_times
+from warrantyglm.io.options import ReadOptions
+from warrantyglm.io.parse.dates import parse_times
+from warrantyglm.io.parse.numbers import parse_numbers
 
 DAYS = st.dates(datetime.date(1990, 1, 1), datetime.date(2040, 12, 31))
 PATTERNS = st.sampled_from(

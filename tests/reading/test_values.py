@@ -8,7 +8,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import warrantyglm as wg
-from warrantyglm.data.reading import ReadOptions, clean_labels, parse_numbers, parse_times
+from warrantyglm.io.options import ReadOptions
+from warrantyglm.io.parse.dates import parse_times
+from warrantyglm.io.parse.labels import clean_labels
+from warrantyglm.io.parse.numbers import parse_numbers
 
 
 def read_dates(*cells, **options):

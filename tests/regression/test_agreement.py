@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import warrantyglm as wg
 from warrantyglm.errors import quietly
-from warrantyglm.regression import listed, solver, sums
-from warrantyglm.regression.product import correlate
+from warrantyglm.regression.solver import cellwise, newton, separable
+from warrantyglm.regression.solver.product import correlate
 
 AGE = ["C(age)", "np.log(age + 1)", "bs(age, df=4)", "cr(age, df=3, constraints='center')"]
 OTHERS = [
@@ -84,17 +84,21 @@ def test_a_table_gives_what_statsmodels_gives_on_its_long_frame(data, peer, form
 @pytest.mark.parametrize("variance", ["robust", "mixed", "cohort"])
 def test_sums_by_correlation_equal_sums_cell_by_cell(daily, monkeypatch, formula, variance):
     monkeypatch.setattr("warrantyglm.regression.clusters._MOST_EXACT", 0)
-    monkeypatch.setattr(sums, "_MOST_CORRELATED", 25)
-    monkeypatch.setattr(sums, "_BLOCK", 2_000)
-    monkeypatch.setattr(solver, "_LARGE", 0)
-    monkeypatch.setattr(solver, "_DEAR", 10)
-    monkeypatch.setattr("warrantyglm.regression.product._FEW_PRODUCTS", 0)
+    monkeypatch.setattr(separable, "_MOST_CORRELATED", 25)
+    monkeypatch.setattr(separable, "_BLOCK", 2_000)
+    monkeypatch.setattr(newton, "_LARGE_TABLE", 0)
+    monkeypatch.setattr(newton, "_MAX_DENSE_COLUMNS", 10)
+    monkeypatch.setattr("warrantyglm.regression.solver.product._FEW_PRODUCTS", 0)
     with quietly():
         quick = wg.glm(formula, daily).fit(variance)
-        assert isinstance(sums.sums_for(quick.solution.model), sums.ProductSums) != (":" in formula)
-        monkeypatch.setattr(listed, "_RUN", 2_000)
+        assert isinstance(separable.sums_for(quick.solution.model), separable.SeparableSums) != (
+            ":" in formula
+        )
+        monkeypatch.setattr(cellwise, "_RUN", 2_000)
         monkeypatch.setattr("warrantyglm.regression.covariance._MOST_KEPT", 3_000)
-        monkeypatch.setattr("warrantyglm.regression.product.Product.of", lambda *_: None)
+        monkeypatch.setattr(
+            "warrantyglm.regression.solver.product.ProductExposure.of", lambda *_: None
+        )
         slow = wg.glm(formula, daily).fit(variance)
     assert len(quick.covariance.shifts) > 0
     assert_allclose(quick.params, slow.params, rtol=1e-6, atol=1e-8)
@@ -106,7 +110,7 @@ def test_sums_by_correlation_equal_sums_cell_by_cell(daily, monkeypatch, formula
 
 @pytest.mark.parametrize("formula", ["claims ~ C(age) + C(calendar)", "claims ~ plant + age"])
 def test_the_errors_of_a_wide_model_are_those_of_its_whole_sandwich(daily, monkeypatch, formula):
-    monkeypatch.setattr("warrantyglm.regression.scores.FEW_COLUMNS", 1)
+    monkeypatch.setattr("warrantyglm.regression.solver.scores.FEW_COLUMNS", 1)
     with quietly():
         fit = wg.glm(formula, daily).fit("robust")
     assert_allclose(fit.bse**2, np.diag(fit.cov_params()), rtol=1e-8)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from warrantyglm.errors import ModelError
-from warrantyglm.numerics.formula import Design
+from warrantyglm.formula.design import Design
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(

@@ -99,6 +99,6 @@ def test_many_small_periods_do_not_shrink_the_frailty_behind_their_test():
     rng, formula = np.random.default_rng(0), "claims ~ C(age) + C(production_week)"
     with quietly():
         fits = [wg.glm(formula, fleet.draw(rng)).fit() for _ in range(60)]
-    estimates = np.array([fit.modelled_noise.frailty for fit in fits])
+    estimates = np.array([fit.modelled_components.frailty for fit in fits])
     assert estimates.mean() == pytest.approx(2, abs=3 * estimates.std() / np.sqrt(len(fits)))
     assert np.mean([fit.frailty for fit in fits]) < 1.8

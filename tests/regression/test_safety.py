@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import warrantyglm as wg
-from warrantyglm.regression import solver
+from warrantyglm.regression.solver import newton
 
 FORMULA = "claims ~ C(age) + C(plant)"
 
@@ -52,7 +52,7 @@ def test_a_slope_that_runs_away_is_named():
 
 
 def test_a_fit_that_did_not_converge_says_so(table, monkeypatch):
-    monkeypatch.setattr(solver, "MOST_STEPS", 1)
+    monkeypatch.setattr(newton, "MAX_ITER", 1)
     with pytest.warns(wg.ModelWarning, match="did not converge"):
         fit = wg.glm("claims ~ age * plant", table).fit()
     assert not fit.converged

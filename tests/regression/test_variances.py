@@ -142,10 +142,10 @@ def test_errors_in_exposure_reach_the_covariance(period):
     table = wg.tabulate(fleet.load("2023-04-10"), period)
     fit = wg.glm("claims ~ age + calendar", table).fit("poisson")
     seen, shifts = table.exposure, []
-    for error in seen.weight_errors:
-        moved = replace(seen, weights=seen.weights + 1e-4 * error)
+    for error in seen.counted.errors:
+        moved = seen.counting(seen.counted.values[0] + 1e-4 * error[0])
         shifts.append((fit.refit(replace(table, exposure=moved)).params - fit.params) / 1e-4)
-    assert_allclose(fit.projection.exposure_shifts, shifts, rtol=1e-2, atol=1e-8)
-    known = replace(table, exposure=replace(seen, weight_errors=seen.weight_errors[:0]))
+    assert_allclose(fit.covariance.shifts, shifts, rtol=1e-2, atol=1e-8)
+    known = replace(table, exposure=seen.counting(seen.counted.values[0]))
     extra = fit.cov_params() - fit.refit(known).cov_params()
     assert_allclose(extra, np.transpose(shifts) @ shifts, rtol=1e-2)

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import warrantyglm as wg
-from warrantyglm.reporting.output import csv_text
+from warrantyglm.reporting.writers.files import csv_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::warrantyglm.WarrantyWarning")
 LABELS = ["<script>alert(1)</script>", "=1+1", r"$\frac{a$ & b", "@SUM(A1)", "_北 {{ 7*7 }}"]

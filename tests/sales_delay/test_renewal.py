@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import warrantyglm as wg
-from warrantyglm.sales_delay import renewal, renewal_function
+from warrantyglm.sales_delay import renewal_function, storage
 
 
 @pytest.mark.parametrize("shape", [0.3, 0.5, 1, 3, 30])
@@ -49,7 +49,7 @@ def test_renewals_lie_within_the_classical_bounds(shape, time):
 
 
 def test_a_missed_tolerance_is_reported(monkeypatch):
-    monkeypatch.setattr(renewal, "_MOST_STEPS", 512)
+    monkeypatch.setattr(storage, "_MOST_STEPS", 512)
     with pytest.warns(wg.ModelWarning, match="short of 1e-09"):
         renewal_function(stats.weibull_min(0.4), 3, tolerance=1e-9)
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import warrantyglm as wg
-from warrantyglm import sales_delay as sd
+from warrantyglm import sales_delay
 
 
 def cumulative(data, sales=None, age=5, **options):
@@ -43,7 +43,7 @@ def test_rates_are_unbiased_and_their_limits_cover(make_dealers):
     rows = []
     for seed in range(15):
         data = make_dealers(2000, rate=1, frailty=1, seed=seed).load(as_of="2024-03-31")
-        rows.append(cumulative(data, sd.estimate_sales(data, family="lognormal")))
+        rows.append(cumulative(data, sales_delay.estimate_sales(data, family="lognormal")))
     found = pd.DataFrame(rows)
     assert found["cumulative"].mean() == pytest.approx(0.5, abs=3 * found["cumulative"].sem())
     assert ((found["lower"] < 0.5) & (found["upper"] > 0.5)).sum() >= 13
@@ -53,11 +53,13 @@ def test_the_errors_of_the_delay_reach_the_rates_as_refitting_would_have_it(data
     table = wg.tabulate(data, clock="elapsed", delay=None, sales=estimate)
     found, errors = wg.claim_rates(table).to_frame().loc[5], estimate.delay.errors
     assert len(table.exposure.errors()) == len(errors) <= 6
-    fixed = sd.estimate_sales(data, delay=estimate.delay.chances)
+    fixed = sales_delay.estimate_sales(data, delay=estimate.delay.chances)
     plain = cumulative(data, fixed, delay=None)
     assert plain["cumulative"] == pytest.approx(found["cumulative"], rel=1e-4)
     moved = [(estimate.delay.chances + row / 10).clip(0) for row in errors]
-    shifts = [cumulative(data, sd.estimate_sales(data, delay=g), delay=None) for g in moved]
+    shifts = [
+        cumulative(data, sales_delay.estimate_sales(data, delay=g), delay=None) for g in moved
+    ]
     extra = sum(100 * (row["cumulative"] - plain["cumulative"]) ** 2 for row in shifts)
     assert found["se"] ** 2 - plain["se"] ** 2 == pytest.approx(extra, rel=0.1)
 
@@ -83,7 +85,7 @@ def test_markets_may_each_have_their_own_delay(make_dealers):
     data = wg.load(
         sales, claims, as_of="2024-03-31", warranty=home.fleet.warranty, undated="unknown"
     )
-    found = sd.estimate_sales(data, by="market")
+    found = sales_delay.estimate_sales(data, by="market")
     assert found.delay["export"].quantile(0.5) == pytest.approx(140, abs=8)
     rates = wg.claim_rates(
         wg.tabulate(data, by="market", clock="elapsed", sales=found), by="market"
@@ -91,12 +93,12 @@ def test_markets_may_each_have_their_own_delay(make_dealers):
     at_5 = rates.to_frame().query("age == 5")
     assert (abs(at_5["cumulative"] - 0.25) < 3 * at_5["se"]).all()
 
-    again = sd.estimate_sales(data, by="market", delay=found.delay)
+    again = sales_delay.estimate_sales(data, by="market", delay=found.delay)
     pd.testing.assert_frame_equal(again.to_frame(), found.to_frame(), rtol=0.01)
     with pytest.raises(wg.OptionError, match="Add the key 'export'"):
-        sd.estimate_sales(data, by="market", delay={"home": home.delay})
+        sales_delay.estimate_sales(data, by="market", delay={"home": home.delay})
     with pytest.raises(wg.OptionError, match="by="):
-        sd.estimate_sales(data, delay=found.delay)
+        sales_delay.estimate_sales(data, delay=found.delay)
 
 
 @pytest.mark.usefixtures("quiet")
@@ -108,31 +110,31 @@ def test_an_earlier_view_uses_nothing_learnt_later(dealers, data, estimate):
     sales = sales[sales["production_date"] <= day]
     then = wg.load(sales, claims, as_of=day, warranty=dealers.fleet.warranty, undated="unknown")
     rebuilt = wg.tabulate(data, sales=estimate).at(day)
-    expected = wg.tabulate(then, sales=sd.estimate_sales(then))
+    expected = wg.tabulate(then, sales=sales_delay.estimate_sales(then))
     np.testing.assert_allclose(rebuilt.cohorts["units"], expected.cohorts["units"], rtol=1e-6)
 
 
 def test_a_given_delay_in_any_form(dealers, data, estimate):
     chances = np.diff(dealers.delay.cdf(np.arange(2000)))
     for delay in (dealers.delay, chances, estimate.delay):
-        sold = sd.estimate_sales(data, delay=delay).to_frame()["units"].sum()
+        sold = sales_delay.estimate_sales(data, delay=delay).to_frame()["units"].sum()
         assert sold == pytest.approx(dealers.sold(), rel=0.015)
     with pytest.warns(wg.ModelWarning, match="longer delays than the one given.*in days"):
-        sd.estimate_sales(data, delay=stats.lognorm(0.7, scale=2))
+        sales_delay.estimate_sales(data, delay=stats.lognorm(0.7, scale=2))
     with pytest.raises(wg.OptionError, match="add up to 1"):
-        sd.estimate_sales(data, delay=[0.2, 0.3])
+        sales_delay.estimate_sales(data, delay=[0.2, 0.3])
     with pytest.raises(wg.OptionError, match="index of this Series"):
-        sd.estimate_sales(data, delay=pd.Series([0.2, 0.5, 0.3], [30, 60, 90]))
+        sales_delay.estimate_sales(data, delay=pd.Series([0.2, 0.5, 0.3], [30, 60, 90]))
 
 
 def test_units_known_to_be_sold_are_all_placed(data):
-    table = wg.tabulate(data, sales=sd.estimate_sales(data, all_sold=True))
+    table = wg.tabulate(data, sales=sales_delay.estimate_sales(data, all_sold=True))
     assert table.cohorts["units"].sum() == pytest.approx(20_000, abs=1)
 
 
 def test_complete_sales_are_left_as_they_are(dealers):
     data = dealers.fleet.load(dealers.as_of)
-    found = sd.estimate_sales(data)
+    found = sales_delay.estimate_sales(data)
     assert "Nothing is estimated" in repr(found)
     pd.testing.assert_series_equal(cumulative(data, found), cumulative(data))
 
@@ -142,7 +144,7 @@ def test_units_without_either_date_are_counted_and_reported(dealers):
     blank = sales["sale_date"].isna() & (sales["unit_id"] % 10 == 0)
     data = dealers.load(sales.assign(production_date=sales["production_date"].mask(blank)))
     with pytest.warns(wg.DataWarning, match=f"{blank.sum():,} units have neither"):
-        found = sd.estimate_sales(data)
+        found = sales_delay.estimate_sales(data)
     assert found.to_frame()["units"].sum() == pytest.approx(dealers.sold(), rel=0.015)
 
 
@@ -152,7 +154,7 @@ def test_sale_dates_left_on_the_claims_point_to_load_shipments(make_dealers):
     claims = dealers.claims.merge(dealers.sales[["unit_id", "sale_date"]])
     sales = dealers.sales.assign(sale_date=dealers.sales["sale_date"].iloc[::2])
     data = wg.load(sales, claims, as_of=dealers.as_of, undated="unknown")
-    assert "load_shipments takes" in repr(sd.estimate_sales(data, delay=dealers.delay))
+    assert "load_shipments takes" in repr(sales_delay.estimate_sales(data, delay=dealers.delay))
 
 
 def test_claims_on_undated_units_are_reported(dealers):
@@ -160,7 +162,7 @@ def test_claims_on_undated_units_are_reported(dealers):
     data = dealers.load(sales.assign(sale_date=sales["sale_date"].mask(sales["unit_id"] % 50 == 0)))
     lost = 1 - data.n_claims / dealers.load().n_claims
     with pytest.warns(wg.DataWarning, match=f"Rates are about {lost:.1%} too low"):
-        sd.estimate_sales(data)
+        sales_delay.estimate_sales(data)
 
 
 @pytest.mark.parametrize("form", ["months", "numbers", "decimals"])
@@ -178,7 +180,9 @@ def test_other_time_axes(dealers, form):
     claims = dealers.claims[["unit_id"]].assign(claim_date=written(dealers.claims["claim_date"]))
     as_of = written(pd.Series(pd.to_datetime([dealers.as_of]))).iloc[0]
     data = wg.load(sales, claims, as_of=as_of, undated="unknown")
-    table = wg.tabulate(data, None if form == "months" else 10, sales=sd.estimate_sales(data))
+    table = wg.tabulate(
+        data, None if form == "months" else 10, sales=sales_delay.estimate_sales(data)
+    )
     assert table.cohorts["units"].sum() == pytest.approx(dealers.sold(), rel=0.02)
 
 
@@ -186,7 +190,7 @@ def test_storage_time_cannot_be_split_on_estimated_dates(data, estimate):
     with pytest.raises(wg.OptionError, match="cannot be told from a longer sales delay"):
         wg.tabulate(data, by="storage_days", sales=estimate)
     with pytest.raises(wg.OptionError, match="depends on the sale date"):
-        sd.estimate_sales(data, by="sale_month")
+        sales_delay.estimate_sales(data, by="sale_month")
 
 
 def test_the_result_prints_plots_and_pickles(data, estimate, ax):
@@ -200,7 +204,7 @@ def test_weibulltools_field_data(shared):
     columns = {"sale_date": "registration_date", "claim_date": "repair_date", "usage": None}
     file = shared / "weibulltools_field_data.csv"
     data = wg.load(file, as_of="2015-12-31", sales_columns=columns, undated="unknown")
-    found = sd.estimate_sales(data)
+    found = sales_delay.estimate_sales(data)
     assert found.to_frame()["units"].sum() == pytest.approx(10_684, abs=10)
     assert 33 <= found.delay.quantile(0.5) <= 40
     assert 0.02 < cumulative(data, found, age=11)["cumulative"] < 0.04
@@ -212,6 +216,6 @@ def test_ford_with_the_dates_of_claim_free_cars_hidden(shared):
     reports = pd.read_csv(shared / "ford_eps_field_reports.csv")
     hidden = units.assign(WSD=units["WSD"].where(units["unit_id"].isin(reports["unit_id"])))
     data = wg.load(hidden, reports, as_of="2014-11-20", undated="unknown")
-    rates = wg.claim_rates(wg.tabulate(data, "day", sales=sd.estimate_sales(data)))
+    rates = wg.claim_rates(wg.tabulate(data, "day", sales=sales_delay.estimate_sales(data)))
     found = rates.to_frame().set_index("age").loc[1095]
     assert found["cumulative"] == pytest.approx(0.00162369, rel=0.01)

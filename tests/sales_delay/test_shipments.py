@@ -3,16 +3,18 @@ import pandas as pd
 import pytest
 
 import warrantyglm as wg
-from warrantyglm import sales_delay as sd
+from warrantyglm import sales_delay
 
 
 def load(dealers, built, claims, **options):
     terms = {"as_of": dealers.as_of, "warranty": dealers.fleet.warranty}
-    return sd.load_shipments(built, claims, **terms | options)
+    return sales_delay.load_shipments(built, claims, **terms | options)
 
 
 def rate(data, sales=None, by=None):
-    table = wg.tabulate(data, by=by, clock="elapsed", sales=sales or sd.estimate_sales(data))
+    table = wg.tabulate(
+        data, by=by, clock="elapsed", sales=sales or sales_delay.estimate_sales(data)
+    )
     return wg.claim_rates(table, by=by).to_frame().query("age == 5")["cumulative"].to_numpy()
 
 
@@ -30,7 +32,7 @@ def test_monthly_totals_and_claims_give_the_rates_of_unit_records(
 def test_a_given_delay_runs_from_production_and_not_from_the_first_of_its_month(dealers):
     built, claims = dealers.totals()
     claims["production_date"] = claims["production_date"].dt.strftime("%Y-%m")
-    found = sd.estimate_sales(load(dealers, built, claims), delay=dealers.delay)
+    found = sales_delay.estimate_sales(load(dealers, built, claims), delay=dealers.delay)
     assert found.to_frame()["units"].sum() == pytest.approx(dealers.sold(), rel=0.005)
 
 
@@ -64,7 +66,7 @@ def test_a_sale_before_production_keeps_its_claim(dealers):
     built, claims = dealers.totals()
     claims.loc[0, "sale_date"] = pd.Timestamp("2022-11-20")
     data = load(dealers, built, claims)
-    found = sd.estimate_sales(data)
+    found = sales_delay.estimate_sales(data)
     assert "1 sale dates precede production" in repr(found)
     assert wg.tabulate(data, sales=found).events.claims.sum() == data.n_claims
 
@@ -72,8 +74,8 @@ def test_a_sale_before_production_keeps_its_claim(dealers):
 def test_numbered_periods_with_sales_as_shares_of_shipments():
     built = pd.DataFrame({"production_date": [1, 2, 3], "units": [100, 200, 300]})
     claims = pd.DataFrame({"production_date": [1, 2], "sale_date": [2, 2], "claim_date": [3, 2]})
-    data = sd.load_shipments(built, claims, as_of=3)
-    found = sd.estimate_sales(data, delay=[0.5, 0.3, 0.2])
+    data = sales_delay.load_shipments(built, claims, as_of=3)
+    found = sales_delay.estimate_sales(data, delay=[0.5, 0.3, 0.2])
     np.testing.assert_allclose(wg.tabulate(data, sales=found).cohorts["units"], [50, 130, 230])
     np.testing.assert_allclose(found.future_sales(3), [130, 60, 0], atol=1e-9)
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import warrantyglm as wg
-from warrantyglm import sales_delay as sd
+from warrantyglm import sales_delay
 
 
 @pytest.fixture(scope="module")
@@ -12,7 +12,7 @@ def known(dealers):
 
 
 def tables(data, **errors):
-    sales = (None, sd.uncertain_sales(**errors))
+    sales = (None, sales_delay.uncertain_sales(**errors))
     return (wg.tabulate(data, delay=None, sales=each) for each in sales)
 
 
@@ -53,23 +53,25 @@ def test_the_error_reaches_a_forecast(known):
 
 
 def test_sensitivity_to_the_number_of_units(known, ax):
-    found = sd.sales_sensitivity(wg.tabulate(known), wg.claim_rates, units=[0.8])
+    found = sales_delay.sales_sensitivity(wg.tabulate(known), wg.claim_rates, units=[0.8])
     curves = found.to_frame().pivot(index="age", columns="scenario", values="cumulative")
     np.testing.assert_allclose(curves["units × 0.8"], curves["as estimated"] / 0.8)
     assert len(found.plot(ax).lines) == 2
     with pytest.raises(wg.OptionError, match="estimate_sales"):
-        sd.sales_sensitivity(wg.tabulate(known), wg.claim_rates, delay=[2])
+        sales_delay.sales_sensitivity(wg.tabulate(known), wg.claim_rates, delay=[2])
 
 
 def test_rough_sales_do_not_stand_in_for_units_without_a_date(data):
     with pytest.raises(wg.DataError, match="estimate_sales"):
-        wg.tabulate(data, sales=sd.uncertain_sales(total=0.05))
+        wg.tabulate(data, sales=sales_delay.uncertain_sales(total=0.05))
 
 
 def test_a_longer_delay_raises_the_rate(data, estimate, ax):
     table = wg.tabulate(data, sales=estimate)
     assert table.estimated_sales is estimate
-    found = sd.sales_sensitivity(table, lambda t: wg.glm("claims ~ 1", t).fit().params, units=())
+    found = sales_delay.sales_sensitivity(
+        table, lambda t: wg.glm("claims ~ 1", t).fit().params, units=()
+    )
     level = found.to_frame().set_index("scenario")["value"]
     assert level["delay × 0.8"] < level["as estimated"] < level["delay × 1.25"]
     assert [label.get_text() for label in found.plot(ax).get_xticklabels()] == ["Intercept"]

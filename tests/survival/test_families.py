@@ -5,8 +5,8 @@ import pytest
 from scipy import special
 
 from warrantyglm.errors import OptionError
-from warrantyglm.numerics.families import FAMILIES, get_family
-from warrantyglm.numerics.maximise import jacobian
+from warrantyglm.numerics.distributions import FAMILIES, get_family
+from warrantyglm.numerics.optimize import jacobian
 
 every_family = pytest.mark.parametrize("family", FAMILIES.values(), ids=list(FAMILIES))
 TIMES = np.array([0.01, 0.4, 1.0, 2.5, 4.4])

@@ -7,7 +7,7 @@ from scipy import stats
 
 import warrantyglm as wg
 from warrantyglm import survival
-from warrantyglm.survival.delays import delay_chances, thinned
+from warrantyglm.survival.fleet import delay_chances, thinned
 
 INF = np.inf
 pytestmark = pytest.mark.filterwarnings("ignore::warrantyglm.WarrantyWarning")
@@ -193,7 +193,7 @@ def test_a_delay_that_cannot_be_allowed_for_is_not_passed_over(delayed):
 
 
 def test_refusals_and_cautions():
-    with pytest.raises(wg.OptionError, match="not DataFrame"):
+    with pytest.raises(wg.OptionError, match="not a DataFrame"):
         survival.first_claims(pd.DataFrame())
     with pytest.raises(wg.OptionError, match='mean "pump"'):
         survival.first_claims(small(), claim_type="pumps")

@@ -9,7 +9,7 @@ import warrantyglm as wg
 from warrantyglm.survival import (
     ProductLimitFitter,
     ProportionalHazardsFitter,
-    independence,
+    product_limit,
     quasi_independence_test,
 )
 
@@ -97,7 +97,7 @@ def test_independence_statistic_by_brute_force():
 
 @pytest.mark.parametrize("most_pairs", [1e8, 5000])
 def test_independence_test_keeps_its_size_and_has_power(most_pairs, monkeypatch):
-    monkeypatch.setattr(independence, "_MOST_PAIRS", most_pairs)
+    monkeypatch.setattr(product_limit, "_MOST_PAIRS", most_pairs)
     rng = np.random.default_rng(2)
 
     def rejects(link):

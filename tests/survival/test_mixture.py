@@ -6,11 +6,10 @@ import pytest
 from scipy import stats
 
 import warrantyglm as wg
-from warrantyglm.numerics.maximise import jacobian
+from warrantyglm.numerics.optimize import jacobian
 from warrantyglm.survival import DefectMixtureFitter, LimitedFailureFitter
-from warrantyglm.survival.likelihood import Likelihood
-from warrantyglm.survival.predictors import Predictors
-from warrantyglm.survival.sample import Sample
+from warrantyglm.survival.likelihood import LifetimeLikelihood, Predictors
+from warrantyglm.survival.sample import LifetimeSample
 
 TABLE_2 = {"p": 0.05604, "theta": 0.26081, "scale": 1 / 0.00018, "shape": 0.91626}
 
@@ -76,8 +75,11 @@ def test_derivatives_for_every_kind_of_row(fitter):
     upper[0] += isinstance(fitter, LimitedFailureFitter)
     frame = pd.DataFrame({"x": np.arange(11.0)})
     entry, limit = np.where(lower > 40, 20, 0), np.where(np.arange(11) % 3, np.inf, 500)
-    sample, model = Sample.of_intervals(lower, upper, entry, limit, None, frame), fitter._model
-    likelihood = Likelihood.of(
+    sample, model = (
+        LifetimeSample.of_intervals(lower, upper, entry, limit, None, frame),
+        fitter._model,
+    )
+    likelihood = LifetimeLikelihood.of(
         model, Predictors.learn(model, {"p": "x", "scale": "x"}, sample), sample
     )
     eta = [5 if name.endswith(("scale", "mu")) else 0.2 for name in fitter._model.names]

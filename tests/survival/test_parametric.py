@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import warrantyglm as wg
-from warrantyglm.numerics.families import get_family
-from warrantyglm.numerics.maximise import jacobian
+from warrantyglm.numerics.distributions import get_family
+from warrantyglm.numerics.optimize import jacobian
 from warrantyglm.survival import LimitedFailureFitter, ParametricFitter
 
 INF = np.inf

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 import warrantyglm as wg
-from warrantyglm.numerics.maximise import jacobian
-from warrantyglm.survival import ProductLimitFitter, turnbull
+from warrantyglm.numerics.optimize import jacobian
+from warrantyglm.survival import ProductLimitFitter, npmle
 
 INF = np.inf
 
@@ -106,7 +106,7 @@ def test_double_truncation_has_the_errors_of_the_observed_information():
 def test_errors_from_fewer_knots_are_close_to_the_full_ones(monkeypatch):
     y, entry, limit = doubly_truncated(400)
     full = ProductLimitFitter().fit(y, entry=entry, right_truncation=limit).to_frame()
-    monkeypatch.setattr(turnbull, "_VARIANCE_KNOTS", 100)
+    monkeypatch.setattr(npmle, "_VARIANCE_KNOTS", 100)
     few = ProductLimitFitter().fit(y, entry=entry, right_truncation=limit).to_frame()
     np.testing.assert_allclose(few["se"], full["se"], rtol=0.02)
 

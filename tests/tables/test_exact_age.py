@@ -36,7 +36,8 @@ def test_weighted_exposure_equals_a_sum_over_days(clock):
     plain, exact = (
         wg.tabulate(data, "month", delay=delay, clock=clock, exact_age=e) for e in (False, True)
     )
-    offsets, rates, scale = exact.exposure.ageing
+    ageing = exact.exposure.weights["exact age"]
+    offsets, (rates,), scale = ageing.starts, ageing.values, ageing.by_age[:-1]
     days = wg.tabulate(data, "day", delay=delay).to_frame()
     line, sold = plain.timeline, plain.timeline.first_sale + days["sale"].to_numpy()
     weight = rates[np.searchsorted(offsets, days["age"], side="right") - 1]

@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import warrantyglm as wg
-from warrantyglm.prediction.future import Future
-from warrantyglm.prediction.models import CurveModel
+from warrantyglm.projection.plan import ForecastPlan
 
 START = pd.Timestamp("2023-12-20")
 CODES = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
@@ -74,7 +73,7 @@ def fleet():
 def test_observed_unreported_and_future_make_up_the_cover(fleet, period):
     table = wg.tabulate(fleet.load("2023-11-17"), period)
     line, sold = table.timeline, fleet.sales.query("sale_date <= '2023-11-17'")["sale_date"]
-    future = Future.of(CurveModel(wg.claim_rates(table)), None, np.zeros(0), None)
+    future = wg.claim_rates(table).project(ForecastPlan(horizon=None, seed=0)).future
     parts = table.exposure, *(piece.exposure for piece in future.pieces)
     days = ((sold + pd.DateOffset(months=12)) - sold).dt.days.sum()
     assert sum(part.by_age().sum() for part in parts) == pytest.approx(days / line.periods.length)

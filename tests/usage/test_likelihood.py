@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import warrantyglm as wg
-from warrantyglm.numerics.maximise import jacobian
+from warrantyglm.numerics.optimize import jacobian
 from warrantyglm.usage.likelihood import Likelihood
 
 COVER = wg.Warranty(days=1000, usage=30_000)
@@ -22,16 +22,16 @@ def one_type(params, form, z, days, start, stop, x):
         mean = factor * np.diff(level * ends + slope * ends**2 / 2)[0]
         logs = np.log(level + slope * (days + 0.5) / YEAR)
     else:
-        scale, bend, beta = list(params.values())[:3]
+        scale, curvature, beta = list(params.values())[:3]
         factor *= np.exp(min(beta * (r - 1), 300)) if form == "loglinear" else r**beta
         speed, size = (factor, 1) if form == "accelerated" else (1, factor)
     if "shape" in params:
-        mean = size * np.diff((speed * ends / scale) ** bend)[0]
+        mean = size * np.diff((speed * ends / scale) ** curvature)[0]
         log_t = (special.xlogy(days + 1, days + 1) - special.xlogy(days, days)) - 1 - np.log(YEAR)
-        logs = np.log(bend / scale) + (bend - 1) * (log_t + np.log(speed / scale))
+        logs = np.log(curvature / scale) + (curvature - 1) * (log_t + np.log(speed / scale))
     elif "growth" in params:
-        mean = size * np.diff(np.expm1(bend * speed * ends))[0] / (scale * bend)
-        logs = bend * speed * (days + 0.5) / YEAR - np.log(scale)
+        mean = size * np.diff(np.expm1(curvature * speed * ends))[0] / (scale * curvature)
+        logs = curvature * speed * (days + 0.5) / YEAR - np.log(scale)
     n, total = len(days), np.sum(logs + np.log(factor))
     if phi == 0:
         return total - mean
@@ -163,8 +163,8 @@ def test_the_gradient_is_the_slope(awkward, baseline, form, family):
     data = wg.load(sales, claims, as_of="2022-06-30", warranty=COVER)
     rows = wg.usage.UsageModel(data, formula="x")._sample.histories
     likelihood = Likelihood(rows, 30_000, baseline=baseline, form=form, family=family)
-    for bend, phi in ((0.3, 0.7), (0.0, 2e-3)):
-        theta = np.array([-0.5, bend, 0.6, phi, -0.1, -0.6, 0.2])
+    for curvature, phi in ((0.3, 0.7), (0.0, 2e-3)):
+        theta = np.array([-0.5, curvature, 0.6, phi, -0.1, -0.6, 0.2])
         slope = jacobian(lambda point: likelihood(point)[0], theta)
         assert likelihood(theta)[1] == pytest.approx(slope, abs=1e-5)
 

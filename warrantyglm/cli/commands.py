@@ -10,17 +10,16 @@ import pandas as pd
 from warrantyglm import prediction
 from warrantyglm.cli.arguments import in_flags, make_parser
 from warrantyglm.cli.inputs import input_paths, models, read, table_of
-from warrantyglm.data import demo as demonstration
-from warrantyglm.display import Result, as_text, format_number
+from warrantyglm.data.simulate import AS_OF, demo_fleet
 from warrantyglm.errors import OptionError
 from warrantyglm.rates import claim_rates, cost_rates
 from warrantyglm.regression import compare_periods, named_models
 from warrantyglm.regression.catalogue import Answer
-from warrantyglm.reporting import write
-from warrantyglm.reporting.defaults import a_year, cover_ends, knows_production, watch
 from warrantyglm.reporting.document import flat
-from warrantyglm.reporting.output import check_target, csv_text, write_whole
-from warrantyglm.reporting.study import Study
+from warrantyglm.reporting.report import FORMATS, labelled, report_target, write_report
+from warrantyglm.reporting.study import Study, a_year, cover_ends, knows_production, watch
+from warrantyglm.reporting.writers.files import check_target, csv_text, write_whole
+from warrantyglm.results import Result, as_text, format_number
 from warrantyglm.tables import ClaimTable
 
 
@@ -35,17 +34,17 @@ class Printed:
 def demo(options: Namespace) -> Printed:
     """Write the simulated files, and run `report` on them."""
     out = Path(options.out).expanduser()
-    page = out if out.suffix.lower() in write.FORMATS else out / "report.html"
+    page = out if out.suffix.lower() in FORMATS else out / "report.html"
     try:
         page.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise OptionError(f"The folder {page.parent} cannot be made: {error.strerror}.") from None
-    fleet = demonstration.demo_fleet()
-    known = fleet.claims[fleet.claims["report_date"] <= demonstration.AS_OF]
+    fleet = demo_fleet()
+    known = fleet.claims[fleet.claims["report_date"] <= AS_OF]
     files = page.with_name("simulated_sales.csv"), page.with_name("simulated_claims.csv")
     for path, frame in zip(files, (fleet.sales, known), strict=True):
         write_whole(check_target(path), csv_text(frame).encode())
-    words = ["report", *map(str, files), "--as-of", demonstration.AS_OF]
+    words = ["report", *map(str, files), "--as-of", AS_OF]
     words += ["--warranty-months", str(fleet.warranty.months), "--out", str(page)]
     words += ["--title", "Simulated cars: warranty report"]
     written = report(make_parser().parse_args(words, Namespace(words=words))).text
@@ -142,15 +141,21 @@ def monitor(options: Namespace) -> Printed:
 
 def report(options: Namespace) -> Printed:
     """The report, on the named models or on the comparison of periods."""
-    target = write.report_target(options.out, input_paths(options))
+    target = report_target(options.out, input_paths(options))
     table = table_of(read(options), options)
     results = models(table, options)
     if not results and (options.variance or options.dispersion):
         raise OptionError(
             "In a report, --variance and --dispersion go with a --formula or --model."
         )
-    study = Study(write.labelled(results or [table]), options.level, options.seed, options.horizon)
-    write.write_report(study, target, options.title, _command(options.words), in_flags)
+    study = Study(
+        labelled(results or [table]),
+        options.level,
+        options.seed,
+        options.horizon,
+        _command(options.words),
+    )
+    write_report(study, target, options.title, in_flags)
     return Printed(f"Wrote {target}\n")
 
 
@@ -176,7 +181,7 @@ def _csv_target(options: Namespace) -> Path | None:
     if options.out is None:
         return None
     target = check_target(options.out, input_paths(options))
-    if target.suffix.lower() in write.FORMATS:
+    if target.suffix.lower() in FORMATS:
         raise OptionError(f"{options.command} writes CSV. For {target}, use warrantyglm report.")
     return target
 

@@ -10,12 +10,12 @@ from warrantyglm.cli.arguments import CHART_OPTIONS, FILE_OPTIONS, TABLE_OPTIONS
 from warrantyglm.data import Warranty, WarrantyData, load, read_nevada
 from warrantyglm.data.nevada import is_nevada
 from warrantyglm.errors import OptionError
-from warrantyglm.numerics.formula import columns_used
+from warrantyglm.formula.design import columns_used
 from warrantyglm.regression import RegressionFit, glm, named_model
 from warrantyglm.regression.catalogue import Answer
-from warrantyglm.regression.specify import table_by
-from warrantyglm.regression.variables import Variables
-from warrantyglm.reporting.defaults import with_few_periods
+from warrantyglm.regression.model import table_by
+from warrantyglm.regression.solver.variables import Variables
+from warrantyglm.reporting.study import with_few_periods
 from warrantyglm.sales_delay import estimate_sales
 from warrantyglm.tables import ClaimTable, tabulate
 

@@ -1,11 +1,9 @@
 """Reading, auditing and simulating sales and claims."""
 
 from warrantyglm.data.dataset import WarrantyData
-from warrantyglm.data.demo import demo_fleet
-from warrantyglm.data.histories import from_histories
-from warrantyglm.data.load import load
+from warrantyglm.data.load import from_histories, load
 from warrantyglm.data.nevada import read_nevada
-from warrantyglm.data.simulate import simulate_fleet
+from warrantyglm.data.simulate import demo_fleet, simulate_fleet
 from warrantyglm.data.warranty import Warranty
 
 __all__ = [

@@ -10,10 +10,10 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.engine import Detached, Frame
-from warrantyglm.data.source import Source, TableName
-from warrantyglm.display import Description, Result
+from warrantyglm.io.backends.base import Detached, Frame
+from warrantyglm.io.source import Source, TableName
 from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.results import Description, Result
 
 _LARGE_SHARE = 0.05
 
@@ -95,9 +95,9 @@ class Audit(Result):
         parts = []
         for name, table in self._tables.items():
             excluded = nw.col("reason") != int(Reason.KEPT)
-            found = table.source.engine.fetch(table.frame, ["row", "reason"], excluded)
-            rows = found["row"].to_numpy()
-            texts = found["reason"].map({reason.value: reason.text for reason in Reason})
+            excluded_rows = table.source.engine.fetch(table.frame, ["row", "reason"], excluded)
+            rows = excluded_rows["row"].to_numpy()
+            texts = excluded_rows["reason"].map({reason.value: reason.text for reason in Reason})
             places = table.source.positions(rows)
             front = pd.DataFrame({"table": name, "row": places, "reason": texts.to_numpy()})
             written = table.source.original(rows).reset_index(drop=True)
@@ -138,7 +138,7 @@ class Audit(Result):
         }
         return Description("Audit of the input rows", facts, self.cautions())
 
-    def _shown(self) -> pd.DataFrame:
+    def preview(self) -> pd.DataFrame:
         frame = self.to_frame()
         costs = frame.pop("cost")
         if costs.isna().all():

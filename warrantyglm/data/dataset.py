@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.data.audit import Audit, Reason, Screened
-from warrantyglm.data.axis import TimeAxis
-from warrantyglm.data.engine import Frame, Summaries, as_array
 from warrantyglm.data.inputs import Inputs, time_on
 from warrantyglm.data.production import DERIVED, OF_SALE, Breaks, Derivation, EvenPeriods
 from warrantyglm.data.screen import KEPT, Terms, claim_covariate
-from warrantyglm.data.source import with_labels
 from warrantyglm.data.warranty import Warranty
-from warrantyglm.display import Description, Result
 from warrantyglm.errors import DataError, OptionError, suggest
+from warrantyglm.io.backends.base import Frame, Summaries, as_array
+from warrantyglm.io.source import with_labels
+from warrantyglm.results import Description, Result
+from warrantyglm.time_axis import TimeAxis
+from warrantyglm.validation import By, column_names
 
 MISSING = "(missing)"
-By = str | Iterable[str] | None
 _SHORT = {
     "sale_date": "sale",
     "entry_date": "entry",
@@ -47,15 +47,6 @@ _UNDATED = nw.col("reason") == int(Reason.MISSING_DATE)
 _RESERVED = {*_CLAIM_COLUMNS, *_SHORT.values(), "units", "follow_up", "calendar", "exposure"}
 
 
-def column_names(by: By) -> list[str]:
-    """`by` as a list without repeats."""
-    if not isinstance(by, Iterable | None) or isinstance(by, pd.Series | pd.DataFrame):
-        raise OptionError(
-            f"by takes a column's name or a list of names, not a {type(by).__name__}."
-        )
-    return [by] if isinstance(by, str) else list(dict.fromkeys(() if by is None else by))
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class WarrantyData(Result):
     """Sales and claims as they stood on one day. Made by `load`, `from_histories`, `read_nevada`.
@@ -66,12 +57,12 @@ class WarrantyData(Result):
 
     inputs: Inputs
     terms: Terms
-    _sales: Screened
-    _claims: Screened
+    screened_sales: Screened
+    screened_claims: Screened
     last_share: float  # the part of the last tick that is observed; below 1 in a part month
     notes: tuple[str, ...] = ()
     undated_are: str | None = None  # the `undated` option of `load`
-    _derived: Mapping[str, Derivation] = field(default_factory=DERIVED.copy)
+    derived: Mapping[str, Derivation] = field(default_factory=DERIVED.copy)
     read_with: Mapping[str, Any] = field(default_factory=dict)  # the options that were given
 
     def __deepcopy__(self, _: object) -> "WarrantyData":
@@ -109,23 +100,23 @@ class WarrantyData(Result):
     @property
     def audit(self) -> Audit:
         """What became of every input row."""
-        return Audit({"sales": self._sales, "claims": self._claims})
+        return Audit({"sales": self.screened_sales, "claims": self.screened_claims})
 
     @property
     def n_units(self) -> float:
         """Units sold by `as_of`."""
-        return float(self._sales.kept_tally["units"].sum())
+        return float(self.screened_sales.kept_tally["units"].sum())
 
     @property
     def n_claims(self) -> float:
         """Claims kept."""
-        kept = self._claims.kept_tally
+        kept = self.screened_claims.kept_tally
         return float((kept["claims"] * kept["leads"]).sum())
 
     @property
     def n_reported(self) -> int:
         """Kept claim rows that have a report date."""
-        kept = self._claims.kept_tally
+        kept = self.screened_claims.kept_tally
         return (
             int(kept["with_report_date"].sum()) if self.has("report_date") and self.n_claims else 0
         )
@@ -133,18 +124,18 @@ class WarrantyData(Result):
     @property
     def has_unit_ids(self) -> bool:
         """Whether each claim is known to belong to one particular unit."""
-        return self.inputs.by_id and bool(self._sales.kept_tally["most"].max() <= 1)
+        return self.inputs.by_id and bool(self.screened_sales.kept_tally["most"].max() <= 1)
 
     @property
     def covariates(self) -> list[str]:
         """The names that `by` accepts, other than the claim `type`."""
-        derived = self._derived if self.has("production_date") else ()
-        return list(dict.fromkeys([*self._sales.source.covariates, *derived, *OF_SALE]))
+        derived = self.derived if self.has("production_date") else ()
+        return list(dict.fromkeys([*self.screened_sales.source.covariates, *derived, *OF_SALE]))
 
     def has(self, role: str) -> bool:
         """Whether the input has a column in this role."""
-        claims_own = role in self._claims.source.headings and role != "production_date"
-        return claims_own or role in self._sales.source.headings
+        claims_own = role in self.screened_claims.source.headings and role != "production_date"
+        return claims_own or role in self.screened_sales.source.headings
 
     def at(self, as_of: Any) -> "WarrantyData":
         """The same files as they stood on an earlier day."""
@@ -152,7 +143,7 @@ class WarrantyData(Result):
         if (earlier.terms.as_of, earlier.last_share) > (self.terms.as_of, self.last_share):
             raise OptionError(f"{as_of} is after as_of ({self.as_of_text}). Load the files again.")
         return replace(
-            earlier, undated_are=self.undated_are, _derived=self._derived, read_with=self.read_with
+            earlier, undated_are=self.undated_are, derived=self.derived, read_with=self.read_with
         )
 
     def with_production_period(
@@ -169,7 +160,7 @@ class WarrantyData(Result):
         Give a width in `months` or `days`, counted from `start` (by default the first month or day
         of production), or the `breaks` at which new periods begin.
         """
-        axis, built = self.axis, self._built()
+        axis, built = self.axis, self.production_dates()
         if breaks is not None and not np.ndim(breaks):
             breaks = [breaks]
         if sum(given is not None for given in (months, days, breaks)) != 1 or (
@@ -189,7 +180,7 @@ class WarrantyData(Result):
                 first = int(one.start(one.number(first)))
             width = replace(one, length=one.length * count, months=one.months * count)
             rule = EvenPeriods(width, first)
-        return replace(self, _derived={**self._derived, name: rule})
+        return replace(self, derived={**self.derived, name: rule})
 
     def cohorts(self, by: By = None) -> pd.DataFrame:
         """The units, pooled: the `by` columns, `sale`, `entry`, `end`, `units` and `follow_up`.
@@ -198,7 +189,7 @@ class WarrantyData(Result):
         in service. `follow_up` is the last age that is observed and within the age limit of cover.
         """
         names = column_names(by)
-        sold = self._pool(self._sales.frame, names, ["sale", "entry", "end"], KEPT)
+        sold = self.pool(self.screened_sales.frame, names, ["sale", "entry", "end"], KEPT)
         sale, end = sold["sale"].to_numpy(), sold["end"].to_numpy()
         sold["follow_up"] = (
             np.minimum(end, self.last_covered(sale)).clip(max=self.terms.as_of) - sale
@@ -207,7 +198,7 @@ class WarrantyData(Result):
 
     def undated(self, by: By = None) -> pd.DataFrame:
         """Units that were excluded for want of a sale date: the `by` columns and `units`."""
-        return self._pool(self._sales.frame, column_names(by), [], _UNDATED)
+        return self.pool(self.screened_sales.frame, column_names(by), [], _UNDATED)
 
     def claims(self, by: By = None, *, columns: Iterable[str] = _CLAIM_COLUMNS) -> pd.DataFrame:
         """A row per claim, with its unit's `by` columns, `sale`, `entry` and `end`.
@@ -216,14 +207,14 @@ class WarrantyData(Result):
         `age`, `report`, `claims` (a count), `cost`, `usage`, `odometer` (usage as written,
         placeholders included) and `type`.
         """
-        return self._claim_rows(KEPT, column_names(by), set(columns))
+        return self.claim_rows(KEPT, column_names(by), set(columns))
 
     def pre_delivery(self, by: By = None) -> pd.DataFrame:
         """Claims made before the sale of a unit that is in `cohorts`, in the form of `claims`."""
         early = (nw.col("reason") == int(Reason.BEFORE_SALE)) & (
             nw.col("unit_reason") == int(Reason.KEPT)
         )
-        return self._claim_rows(early, column_names(by), set(_CLAIM_COLUMNS))
+        return self.claim_rows(early, column_names(by), set(_CLAIM_COLUMNS))
 
     def last_covered(self, sale: Any) -> Any:
         """The last time within the age limit of cover; infinite if there is none or it renews."""
@@ -250,23 +241,27 @@ class WarrantyData(Result):
         }
         return Description("Warranty data", facts, self.notes)
 
-    def _shown(self) -> pd.DataFrame:
-        return self.audit._shown()
+    def preview(self) -> pd.DataFrame:
+        return self.audit.preview()
 
-    def _built(self) -> pd.Series:
+    def production_dates(self) -> pd.Series:
         """The production dates of the units that were sold, on a known day or not."""
         sold = KEPT | _UNDATED if self.undated_are == "unknown" else KEPT
-        return self._pool(self._sales.frame, ["production_date"], [], sold)["production_date"]
+        return self.pool(self.screened_sales.frame, ["production_date"], [], sold)[
+            "production_date"
+        ]
 
-    def _pool(
+    def pool(
         self, frame: Frame, by: list[str], times: list[str], chosen: nw.Expr | None = None
     ) -> pd.DataFrame:
         """The `chosen` units of the sales `frame`, summed by the `by` columns and `times`."""
-        source = self._sales.source
+        source = self.screened_sales.source
         keys = [*(role for role in _SHORT if role in source.headings), *self._stored(by)]
         if chosen is KEPT and keys == ["sale_date"] and self.inputs.sales_period is None:
             # The audit has counted them already.
-            sums = {name: as_array(self._sales.kept_tally[name]) for name in (*keys, "units")}
+            sums = {
+                name: as_array(self.screened_sales.kept_tally[name]) for name in (*keys, "units")
+            }
         else:
             total = partial(source.engine.totals, by=keys, summaries=_UNITS, where=chosen)
             sums = with_labels(source.engine, frame, source.books({k: k for k in keys}), total)
@@ -280,9 +275,13 @@ class WarrantyData(Result):
             return pooled
         return pooled.groupby(by + times, observed=True, dropna=False)["units"].sum().reset_index()
 
-    def _claim_rows(self, chosen: nw.Expr, by: list[str], wanted: set[str]) -> pd.DataFrame:
-        sales, claims, by_id = self._sales.source, self._claims.source, self.inputs.by_id
-        frame, engine, stored = self._claims.frame, claims.engine, self._stored(by)
+    def claim_rows(self, chosen: nw.Expr, by: list[str], wanted: set[str]) -> pd.DataFrame:
+        sales, claims, by_id = (
+            self.screened_sales.source,
+            self.screened_claims.source,
+            self.inputs.by_id,
+        )
+        frame, engine, stored = self.screened_claims.frame, claims.engine, self._stored(by)
         needed = wanted | {"sale", "time", *("entry", "end") * by_id}
         names = [c for c in frame.columns if _SHORT.get(c, c) in needed and c != "cost"]
         books = claims.books({name: name for name in names})
@@ -290,13 +289,15 @@ class WarrantyData(Result):
         if by_id:
             books |= sales.books({name: name for name in stored})
             if absent := {name: name for name in stored if name not in frame.columns}:
-                units = engine.pick(self._sales.frame, {"unit": "row", **absent})
+                units = engine.pick(self.screened_sales.frame, {"unit": "row", **absent})
                 kept = {n: n for n in ("row", "unit", *names, *stored) if n not in absent}
                 frame, where = engine.look_up(engine.pick(frame, kept, where), units, "unit"), None
         elif stored:
-            own = {name: self._own_column(name) for name in stored}
-            books |= claims.books(own)
-            joined = {n: c if c in claims.headings else claim_covariate(c) for n, c in own.items()}
+            in_claims = {name: self._own_column(name) for name in stored}
+            books |= claims.books(in_claims)
+            joined = {
+                n: c if c in claims.headings else claim_covariate(c) for n, c in in_claims.items()
+            }
             frame = engine.pick(frame, {name: name for name in frame.columns} | joined)
         fetch = partial(engine.fetch, columns=names + stored, where=where)
         rows = self._finish(with_labels(engine, frame, books, fetch), by)
@@ -316,8 +317,10 @@ class WarrantyData(Result):
 
     def _own_column(self, stored: str) -> str:
         """Without unit ids, a claim's covariates must stand in the claims table too."""
-        claims = self._claims.source
-        heading = {c: h for h, c in self._sales.source.covariates.items()}.get(stored, stored)
+        claims = self.screened_claims.source
+        heading = {c: h for h, c in self.screened_sales.source.covariates.items()}.get(
+            stored, stored
+        )
         if heading in claims.covariates:
             return claims.covariates[heading]
         if heading in claims.headings:
@@ -329,26 +332,26 @@ class WarrantyData(Result):
 
     def _stored(self, by: list[str]) -> list[str]:
         """The engine's columns from which the `by` columns are made."""
-        sales = self._sales.source
+        sales = self.screened_sales.source
         for name in by:
             if name in sales.covariates and name in _RESERVED:
                 raise DataError(f'{sales.name}: "{name}" names a result column. Rename it.')
             if name in self.covariates:
                 continue
-            if name in self._derived:
+            if name in self.derived:
                 raise DataError(
                     f'"{name}" needs production dates, and none were found in {sales.name}. '
                     'Name the column with sales_columns={"production_date": HEADING}.'
                 )
             hint = suggest(name, self.covariates)
-            if name in self._claims.source.covariates:
+            if name in self.screened_claims.source.covariates:
                 hint = f' To split claims by it, load with claims_columns={{"type": "{name}"}}.'
             raise OptionError(f'"{name}" is not a covariate in {sales.name}.{hint}')
-        read = (name for name in by if name in sales.covariates or not self._of_sale(name))
+        read = (name for name in by if name in sales.covariates or not self.is_of_sale(name))
         return list(dict.fromkeys(sales.covariates.get(name, "production_date") for name in read))
 
-    def _of_sale(self, name: str) -> bool:
-        return name in OF_SALE and name not in self._derived
+    def is_of_sale(self, name: str) -> bool:
+        return name in OF_SALE and name not in self.derived
 
     def _finish(self, columns: dict[str, Any], by: list[str]) -> dict[str, Any]:
         """Short names, the default window of observation, and the `by` columns."""
@@ -359,21 +362,21 @@ class WarrantyData(Result):
             rows["end"] = np.where(rows["end"] < self.terms.as_of, rows["end"], np.inf)
         else:
             rows["end"] = np.full(len(sale), np.inf)
-        covariates, stored = self._sales.source.covariates, self._stored(by)
+        covariates, stored = self.screened_sales.source.covariates, self._stored(by)
         made = {
-            name: rows[covariates[name]] if name in covariates else self._derive(name, rows)
+            name: rows[covariates[name]] if name in covariates else self.derive(name, rows)
             for name in by
         }
         labels = {name: as_labels(pd.Series(values, copy=False)) for name, values in made.items()}
         return labels | {name: values for name, values in rows.items() if name not in stored}
 
-    def _derive(self, name: str, rows: dict[str, Any]) -> Any:
+    def derive(self, name: str, rows: dict[str, Any]) -> Any:
         sold = rows["sale"].astype(float)
-        if self._of_sale(name):
+        if self.is_of_sale(name):
             return OF_SALE[name](sold, sold, self.axis)
         built = nw.from_native(pd.DataFrame({"built": rows["production_date"]}, dtype=float))
         built = built.select(nw.when(~self.terms.implausible("built")).then(nw.col("built")))
-        return self._derived[name](built.to_numpy()[:, 0].astype(float), sold, self.axis)
+        return self.derived[name](built.to_numpy()[:, 0].astype(float), sold, self.axis)
 
     def _times(self, times: np.ndarray) -> np.ndarray:
         whole = self.axis.kind != "number" and (

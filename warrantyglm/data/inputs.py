@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.data.audit import Reason, Screened
-from warrantyglm.data.axis import DAYS, PeriodName, TimeAxis, first_day, month_of
-from warrantyglm.data.reading import parse_as_of
 from warrantyglm.data.screen import KEPT, Terms, screen_claims, screen_sales
-from warrantyglm.data.source import Source
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.errors import DataError, OptionError
+from warrantyglm.io.parse.dates import parse_as_of
+from warrantyglm.io.source import Source
 from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.time_axis import DAYS, PeriodName, TimeAxis, first_day, month_of
 
 _FINEST_GRID = 200_000  # ticks across the data, for numbers with many decimals
 

@@ -1,28 +1,34 @@
-"""`load`: from sales and claims tables to audited `WarrantyData`."""
+"""`load` and `from_histories`: from tables of sales and claims to audited `WarrantyData`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
+import pandas as pd
+
 from warrantyglm.data.audit import Reason
-from warrantyglm.data.axis import PeriodName, month_of
 from warrantyglm.data.dataset import WarrantyData
-from warrantyglm.data.engines import EngineName, link, read_tables
 from warrantyglm.data.inputs import Inputs, age_unit
-from warrantyglm.data.reading import ReadOptions, parse_as_of
-from warrantyglm.data.reading.dates import month_starts
-from warrantyglm.data.reading.doubts import as_days, unknown_ages
-from warrantyglm.data.reading.tables import match_covariates
-from warrantyglm.data.reading.unit_table import ROW_NUMBER
-from warrantyglm.data.source import Source
 from warrantyglm.data.warranty import Warranty
-from warrantyglm.errors import DataError, DataWarning, OptionError, check_option, warn
+from warrantyglm.docstrings import documented
+from warrantyglm.errors import DataError, DataWarning, OptionError, suggest, warn
+from warrantyglm.io.backends.choice import EngineName, read_tables
+from warrantyglm.io.backends.ids import link
+from warrantyglm.io.diagnostics import as_days, unknown_ages
+from warrantyglm.io.layouts.unit_table import ROW_NUMBER
+from warrantyglm.io.options import ReadOptions
+from warrantyglm.io.parse.dates import month_starts, parse_as_of
+from warrantyglm.io.source import ROLES, Source
+from warrantyglm.io.tables import match_covariates
 from warrantyglm.numerics.arrays import IntArray
+from warrantyglm.time_axis import PeriodName, month_of
+from warrantyglm.validation import check_option
 
 Undated = Literal["unsold", "unknown"]
 Columns = Mapping[str, Any]
 
 
+@documented
 def load(
     sales: Any,
     claims: Any = None,
@@ -47,25 +53,38 @@ def load(
 ) -> WarrantyData:
     """Read and audit sales and claims as they stood at the end of `as_of`.
 
-    `sales` and `claims` are paths or frames. Leave `claims` out for one table with a row per unit
-    and an optional failure date. `*_columns` map a role to a heading that is not recognised.
+    The options for files settle what a file leaves open; an error names the one that is needed.
 
-    `time_unit` says what plain numbers count, whether they are dates or ages. `sales_period` says
-    that each sales row is a whole period's total, to be spread over its days. `undated` says what
-    units without a sale date are: `"unsold"` stock, or sold on an `"unknown"` day. The remaining
-    options settle files that are ambiguous; an error names the one that is needed, and
-    docs/files.md lists them all.
+    Parameters
+    ----------
+    sales : path or frame
+        A row per unit, or totals with a `units` column. It must hold every unit sold.
+    claims : path or frame, optional
+        A row per claim. Leave it out for one table with a row per unit and a failure date.
+    sales_period : {"day", "week", "month", "quarter", "year"}, optional
+        Each sales row is the total of such a period, to be spread over its days.
+    undated : {"unsold", "unknown"}, optional
+        What units without a sale date are: stock, or sold on an unknown day.
+    engine : {"auto", "pandas"}
+        Large tables are counted by DuckDB, Polars or Spark, unless pandas is to read them whole.
 
-    Large tables are counted by DuckDB, Polars or Spark (docs/large-data.md), unless `engine` is
-    `"pandas"`, which reads everything into memory.
+    Returns
+    -------
+    WarrantyData
+        The rows that passed the `audit`.
+
+    Examples
+    --------
+    >>> fleet = wg.simulate_fleet(1000)
+    >>> wg.load(fleet.sales, fleet.claims, as_of="2024-06-30", warranty=fleet.warranty).n_units
+    1000.0
     """
     for name, value, allowed in (
         ("time_unit", time_unit, PeriodName),
         ("sales_period", sales_period, PeriodName),
         ("undated", undated, Undated),
     ):
-        if value is not None:
-            check_option(name, value, allowed)
+        check_option(name, value, allowed, optional=True)
     if not isinstance(warranty, Warranty | None):
         raise OptionError(f"warranty={warranty!r} must be like wg.Warranty(months=36).")
     numeric = parse_as_of(as_of)[1] == "number"
@@ -138,11 +157,11 @@ def _sale_days(source: Source) -> IntArray:
 
 def _undated_cautions(data: WarrantyData, undated: Undated | None) -> list[str]:
     """Dropping claim-free units that were in fact sold would inflate every rate."""
-    if undated is not None or not data._sales.rows(Reason.MISSING_DATE):
+    if undated is not None or not data.screened_sales.rows(Reason.MISSING_DATE):
         return []
     missing = float(data.undated()["units"].iloc[0])
     claim_free = missing + max(data.n_units - data.n_claims, 0)
-    claimed = data._claims.rows(Reason.MISSING_DATE) * data.inputs.by_id
+    claimed = data.screened_claims.rows(Reason.MISSING_DATE) * data.inputs.by_id
     if missing <= 0.02 * claim_free or claimed > 0.5 * missing * data.n_claims / data.n_units:
         return []
     message = (
@@ -173,10 +192,10 @@ def _date_cautions(data: WarrantyData) -> list[str]:
             "ages are half a month out. Claim dates or ages in days would settle it."
         )
     if data.axis.kind == "day" and not inputs.sales_period:
-        sold = data._sales.kept_tally
+        sold = data.screened_sales.kept_tally
         if heap := unknown_ages(inputs.sales, sold, data.axis.format(sold["sale_date"].min())):
             cautions.append(heap)
-        if inputs.time_unit is None and month_starts(data._sales.sale_dates) >= 4:
+        if inputs.time_unit is None and month_starts(data.screened_sales.sale_dates) >= 4:
             cautions.append(as_days(inputs.sales, "sale_date"))
     if data.last_share < 1:
         month = data.axis.format(data.terms.as_of)
@@ -198,14 +217,14 @@ def _date_cautions(data: WarrantyData) -> list[str]:
 
 
 def _claim_cautions(data: WarrantyData) -> list[str]:
-    kept, source = data._claims.kept_tally, data.inputs.claims
+    kept, source = data.screened_claims.kept_tally, data.inputs.claims
     kept = kept[kept["leads"].astype(bool)]
     outcomes = {
         "cost": "have no cost, so totals of cost are too low",
         "report_date": "have no report date; they count as reported, but not towards the delay",
     }
     cautions = []
-    if kept.empty and (late := data._claims.rows(Reason.AFTER_AS_OF)):
+    if kept.empty and (late := data.screened_claims.rows(Reason.AFTER_AS_OF)):
         cautions.append(
             f"{source.name}: no claim is kept, and {late:,} are after as_of={data.as_of_text}. "
             "Check as_of, and the years of the dates."
@@ -219,3 +238,96 @@ def _claim_cautions(data: WarrantyData) -> list[str]:
         if role in source.headings and (blank := kept["rows"].sum() - kept[f"with_{role}"].sum()):
             cautions.append(f"{source.where(role)}: {blank:,.0f} claims {outcome}.")
     return cautions
+
+
+@documented
+def from_histories(
+    frame: pd.DataFrame,
+    *,
+    unit: str = "unit",
+    age: str = "age",
+    event: str = "event",
+    cost: str | None = None,
+    time_unit: PeriodName | None = None,
+    warranty: Warranty | None = None,
+) -> WarrantyData:
+    """Read recurrent-event histories, as textbooks lay them out. Every unit is sold at time 0.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        A row per claim, and a closing row at each unit's last observed age. A `type` column gives
+        each claim's type, and other columns of the closing rows are covariates.
+    unit, age, event, cost : str
+        The headings. `event` is true for a claim and false for a closing row.
+
+    Returns
+    -------
+    WarrantyData
+        The units and their claims.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> rows = pd.DataFrame({"unit": [1, 1, 2], "age": [4, 9, 7], "event": [1, 0, 0]})
+    >>> wg.from_histories(rows).n_claims
+    1.0
+    """
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError("from_histories takes a pandas frame; read the file with pandas first.")
+    named = [name for name in (unit, age, event, cost) if name is not None]
+    for name in named:
+        if name not in frame:
+            raise DataError(f'The histories have no column "{name}".{suggest(name, frame.columns)}')
+    if len(odd := frame.loc[~frame[event].isin([0, 1, True, False]), event]):
+        raise DataError(
+            f'The histories, column "{event}": {odd.tolist()[0]!r} is neither true nor false. Make '
+            f'the column true for claims, as in frame["{event}"] == "replacement".'
+        )
+    if frame[age].dtype.kind in "mM":
+        raise DataError(
+            f'The histories, column "{age}" holds dates or durations. Give ages as plain numbers, '
+            "as .dt.days does, or use wg.load for dates."
+        )
+    ages = pd.to_numeric(frame[age], errors="coerce").astype(float)
+    if (odd := frame.loc[~(ages >= 0) | (ages == float("inf")), age]).size or frame.empty:
+        example = repr(odd.tolist()[0]) if odd.size else "an empty table"
+        raise DataError(f'The histories, column "{age}": {example} is not an age of zero or more.')
+    claimed = frame[event].astype(bool).to_numpy()
+    closing = frame.loc[~claimed, unit]
+    for odd, fault in (
+        (frame.loc[~frame[unit].isin(closing), unit], "no row"),
+        (closing[closing.duplicated()], "more than one row"),
+    ):
+        if len(odd):
+            raise DataError(
+                f'The histories: unit {odd.iloc[0]} has {fault} with "{event}" false. Each unit '
+                "needs exactly one, at its last observed age."
+            )
+    if (late := (ages > ages[~claimed].max()).to_numpy()).any():
+        raise DataError(
+            f"The histories: unit {frame[unit].iloc[late.argmax()]} has a claim after its last "
+            f'observed age, which is the row with "{event}" false.'
+        )
+    others = (
+        frame.loc[~claimed]
+        .drop(columns=named)
+        .drop(columns=[*ROLES["sales"], "type"], errors="ignore")
+    )
+    sales = others.assign(
+        unit_id=closing.to_numpy(), sale_date=0, end_date=ages[~claimed].to_numpy()
+    )
+    claims = pd.DataFrame({"unit_id": frame[unit], "claim_date": ages})[claimed]
+    if cost is not None:
+        claims["cost"] = frame.loc[claimed, cost].to_numpy()
+    if "type" in frame and "type" not in named:
+        claims["type"] = frame.loc[claimed, "type"].to_numpy()
+    roles: dict[str, Any] = {role: role if role in sales else None for role in ROLES["sales"]}
+    return load(
+        sales,
+        claims,
+        as_of=float(sales["end_date"].max()),
+        sales_columns=roles,
+        time_unit=time_unit,
+        warranty=warranty,
+    )

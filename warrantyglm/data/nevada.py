@@ -9,32 +9,33 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.axis import PeriodName, month_of
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.inputs import Inputs
 from warrantyglm.data.load import from_inputs
-from warrantyglm.data.reading.cells import BadValue
-from warrantyglm.data.reading.chart import RUNNING_UNITS, find_chart, holds_chart, is_chart
-from warrantyglm.data.reading.chart_periods import read_label
-from warrantyglm.data.reading.dates import parse_as_of
-from warrantyglm.data.reading.opening import open_input
-from warrantyglm.data.reading.options import ReadOptions
-from warrantyglm.data.reading.raw import tidy
-from warrantyglm.data.reading.triangle import Blanks, Layout, Triangle
 from warrantyglm.data.warranty import Warranty
-from warrantyglm.errors import (
-    DataError,
-    DataWarning,
-    OptionError,
-    WarrantyError,
-    check_option,
-    warn,
+from warrantyglm.docstrings import documented
+from warrantyglm.errors import DataError, DataWarning, OptionError, WarrantyError, warn
+from warrantyglm.io.files.opening import open_input
+from warrantyglm.io.files.raw import tidy
+from warrantyglm.io.layouts.nevada_chart import (
+    RUNNING_UNITS,
+    find_chart,
+    holds_chart,
+    is_chart,
+    read_label,
 )
+from warrantyglm.io.layouts.nevada_counts import Blanks, Layout, Triangle
+from warrantyglm.io.options import ReadOptions
+from warrantyglm.io.parse.cells import BadValue
+from warrantyglm.io.parse.dates import parse_as_of
 from warrantyglm.numerics.arrays import IntArray
+from warrantyglm.time_axis import PeriodName, month_of
+from warrantyglm.validation import check_option
 
 _LARGEST_CHART = 10_000_000  # bytes
 
 
+@documented
 def read_nevada(
     chart: Any,
     *,
@@ -51,12 +52,35 @@ def read_nevada(
     encoding: str | None = None,
     delimiter: str | None = None,
 ) -> WarrantyData:
-    """Read a Nevada chart from a path or a frame. Returns in the period after the sale are age 1.
+    """Read a Nevada chart. Returns in the period after the sale are age 1.
 
-    `cumulative` says that rows are running totals; by default they are only if a caption says so.
-    `layout` says whether the returns are headed by `"calendar"` period or by `"age"`. A blank cell
-    is unobserved unless `blanks="zero"`. `year` is that of the first sale, for months that are
-    only named. `as_of` is the last period observed; by default, the last that has an entry.
+    Parameters
+    ----------
+    chart : path or frame
+        Units by sale period, beside their returns.
+    layout : {"calendar", "age"}, optional
+        What the returns are headed by.
+    cumulative : bool, optional
+        Whether rows are running totals. By default they are only if a caption says so.
+    blanks : {"unobserved", "zero"}, optional
+        What a blank cell is; by default unobserved.
+    year : int, optional
+        That of the first sale, for months that are only named.
+    as_of : date or number, optional
+        The last period observed; by default the last that has an entry.
+
+    Returns
+    -------
+    WarrantyData
+        The units and returns, without unit ids.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> returns = {"2024-02": [3, None], "2024-03": [5, 2]}
+    >>> chart = pd.DataFrame({"sale": ["2024-01", "2024-02"], "units": [100, 120], **returns})
+    >>> wg.read_nevada(chart).n_claims
+    10.0
     """
     for option, value, allowed in (
         ("layout", layout, Layout),
@@ -64,8 +88,7 @@ def read_nevada(
         ("blanks", blanks, Blanks),
         ("time_unit", time_unit, PeriodName),
     ):
-        if value is not None:
-            check_option(option, value, allowed)
+        check_option(option, value, allowed, optional=True)
     if year is not None and not (isinstance(year, Integral) and 1950 <= year < 2200):
         raise OptionError(f"year={year!r} must be a year from 1950 on, such as 2024.")
     if not isinstance(warranty, Warranty | None):
@@ -91,19 +114,19 @@ def read_nevada(
         raise DataError(f"{opened.name}: {error}") from None
     notes = [warn(f"{opened.name}: {caution}", DataWarning) for caution in cells.cautions]
     sales, claims = cells.sources(opened.name, options)
-    line, notes = cells.line, [*notes, *filter(None, [cells.line.note]), *cells.notes]
+    timeline, notes = cells.line, [*notes, *filter(None, [cells.line.note]), *cells.notes]
     inputs = Inputs(
         replace(sales, path=opened.path, notes=tuple(notes)),
         replace(claims, path=opened.path),
         warranty or Warranty(),
-        numeric=not line.dated,
-        time_unit=line.unit,
-        yearless=line.yearless,
+        numeric=not timeline.dated,
+        time_unit=timeline.unit,
+        yearless=timeline.yearless,
     )
     last: Any = cells.last
-    if line.dated and _is_date(as_of):
+    if timeline.dated and _is_date(as_of):
         last = np.datetime64(_last_day(as_of, options), "D")
-    elif line.dated:
+    elif timeline.dated:
         last = np.datetime64(last, "M")
     read_with = {name: value for name, value in given.items() if value is not None}
     return replace(from_inputs(inputs, last), read_with=read_with)
@@ -187,11 +210,11 @@ def _last_day(as_of: Any, options: ReadOptions) -> int:
 def _last_period(cells: Triangle, as_of: Any, options: ReadOptions) -> int:
     if as_of is None:
         return cells.last_entry()
-    line, label = cells.line, read_label(tidy(as_of))
-    if label and line.dated and label.form == "name":
+    timeline, label = cells.line, read_label(tidy(as_of))
+    if label and timeline.dated and label.form == "name":
         entry = cells.last_entry()
         return entry - (entry - label.value + 1) % 12
-    if line.dated and _is_date(as_of):
+    if timeline.dated and _is_date(as_of):
         day = _last_day(as_of, options)
         month = int(month_of(day))
         if month_of(day + 1) == month and (cells.seen & (cells.time > month)).any():
@@ -200,7 +223,7 @@ def _last_period(cells: Triangle, as_of: Any, options: ReadOptions) -> int:
                 f'Give a whole month, as in as_of="{np.datetime64(month, "M")}".'
             )
         return month
-    if label and not line.dated and label.form == "number":
+    if label and not timeline.dated and label.form == "number":
         return label.value
-    form = 'a month, such as "2024-05"' if line.dated else "a period's number"
-    raise OptionError(f"as_of={as_of!r} must be {form}. {line.note}".strip())
+    form = 'a month, such as "2024-05"' if timeline.dated else "a period's number"
+    raise OptionError(f"as_of={as_of!r} must be {form}. {timeline.note}".strip())

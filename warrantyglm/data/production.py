@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.axis import DAYS, PeriodName, Periods, TimeAxis
 from warrantyglm.numerics.arrays import FloatArray, IntArray
+from warrantyglm.time_axis import DAYS, PeriodName, Periods, TimeAxis
 
 # Takes the production times (NaN where unknown), the sale times and their axis.
 Derivation = Callable[[FloatArray, FloatArray, TimeAxis], Any]

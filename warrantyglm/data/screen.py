@@ -7,11 +7,11 @@ import narwhals as nw
 import pandas as pd
 
 from warrantyglm.data.audit import Reason, Screened
-from warrantyglm.data.axis import TimeAxis, month_of
-from warrantyglm.data.engine import Engine, Frame, Recoding, Summary
-from warrantyglm.data.source import Source
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.errors import DataError
+from warrantyglm.io.backends.base import Engine, Frame, Recoding, Summary
+from warrantyglm.io.source import Source
+from warrantyglm.time_axis import TimeAxis, month_of
 
 col = nw.col
 KEPT = col("reason") == int(Reason.KEPT)
@@ -140,8 +140,8 @@ def _join_units(claims: Source, sales: Screened) -> Frame:
     ]
     columns = {name: name for name in carried} | {"unit": "row", "unit_reason": "reason"}
     first = col("reason") != int(Reason.REPEATED_ID) if sales.rows(Reason.REPEATED_ID) else None
-    own = ["row", *(role for role in claims.headings if role not in UNIT_DATES)]
-    lines = engine.pick(claims.frame, {name: name for name in own})
+    claim_columns = ["row", *(role for role in claims.headings if role not in UNIT_DATES)]
+    lines = engine.pick(claims.frame, {name: name for name in claim_columns})
     return engine.look_up(lines, engine.pick(sales.frame, columns, first), "unit_id")
 
 
@@ -157,12 +157,12 @@ def _join_days(claims: Source, sales: Screened) -> Frame:
         window["end_date"] = ("end_date", "max")
     units = sales.source.engine.assign(sales.frame, filled)
     days = sales.source.engine.totals(units, ["sale_date"], window, KEPT & (col("units") > 0))
-    own = {name: name for name in ("row", *claims.headings)} | {
+    claim_columns = {name: name for name in ("row", *claims.headings)} | {
         claim_covariate(name): name
         for heading, name in claims.covariates.items()
         if heading in sales.source.covariates
     }
-    return engine.look_up(engine.pick(claims.frame, own), engine.lift(days), "sale_date")
+    return engine.look_up(engine.pick(claims.frame, claim_columns), engine.lift(days), "sale_date")
 
 
 def _line_columns(claims: Source, terms: Terms, age_scale: float) -> dict[str, nw.Expr | float]:

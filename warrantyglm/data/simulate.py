@@ -7,17 +7,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import interpolate, stats
 
-from warrantyglm.data.axis import DAYS, TimeAxis
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.inputs import time_on
 from warrantyglm.data.load import load
 from warrantyglm.data.warranty import Warranty
+from warrantyglm.docstrings import documented
 from warrantyglm.errors import OptionError
 from warrantyglm.numerics.arrays import FloatArray, IntArray
+from warrantyglm.time_axis import DAYS, TimeAxis
+from warrantyglm.validation import generator
 
 _AXIS = TimeAxis("day", "day")
 _ONE_YEAR = Warranty(months=12)
+UNITS = 36_683
+START = "2023-07-01"
+AS_OF = "2024-12-29"  # the paper's day 547
+PERIOD_MONTHS = 2
+WARRANTY = Warranty(months=12)
+# Table 2: the share of claims reported within so many days. Its tail is closed here at day 180.
+REPORTED_WITHIN = {
+    0: 0, 10: 0.058, 20: 0.553, 30: 0.811, 40: 0.903, 50: 0.934, 60: 0.96, 80: 0.981, 100: 0.989,
+    120: 0.992, 180: 1,
+}  # fmt: skip
+_USUAL, _THIRD_PERIOD = 0.16, 0.23  # claims per car in a year, as in the paper's section 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +54,7 @@ class SimulatedFleet:
         return f"Simulated fleet of {len(self.sales):,} units with {len(self.claims):,} claims"
 
 
+@documented
 def simulate_fleet(
     units: int = 10_000,
     *,
@@ -60,14 +75,41 @@ def simulate_fleet(
 ) -> SimulatedFleet:
     """Simulate production, sales and claims.
 
-    Units are built evenly over `production_days` from `start`. Each makes claims as a Poisson
-    process at `rate` claims a year, a number or a function of age in days. The rate is multiplied
-    by a gamma frailty of mean 1 and variance `frailty`, by `unit_effect(sales)` and by
-    `calendar_effect(dates)`. `covariates` lists the equally likely values of each extra column,
-    and `types` the share of each claim type.
+    Each unit claims as a Poisson process. Distributions are frozen scipy ones, and a delay may also
+    be a list of probabilities for 0, 1, 2, ... days.
 
-    `sales_delay` and `report_delay` (days), `usage_rate` (a year) and `cost` are frozen scipy
-    distributions; a delay may also be a list of probabilities for 0, 1, 2, ... days.
+    Parameters
+    ----------
+    start : date
+        The first day of production.
+    production_days : int
+        The days over which units are built, evenly.
+    sales_delay, report_delay : distribution, optional
+        Days from production to sale, and from a claim to its report.
+    warranty : Warranty
+        The cover.
+    rate : float or function
+        Claims a year, or a function of age in days that gives them.
+    frailty : float
+        The variance of each unit's gamma factor of mean 1.
+    covariates : dict, optional
+        The equally likely values of each further column.
+    unit_effect, calendar_effect : function, optional
+        Factors of the rate, given the sales frame or the dates.
+    usage_rate, cost : distribution, optional
+        Usage a year, and the cost of a claim.
+    types : dict, optional
+        The share of each claim type.
+
+    Returns
+    -------
+    Fleet
+        The frames `sales` and `claims`, the `warranty`, and `load(as_of)`.
+
+    Examples
+    --------
+    >>> len(wg.simulate_fleet(500, rate=0.4, covariates={"plant": ["A", "B"]}).sales)
+    500
     """
     if not isinstance(warranty, Warranty) or warranty.length_in_days is None or warranty.renewing:
         raise OptionError("The simulator needs a warranty of months= or days= that does not renew.")
@@ -79,7 +121,7 @@ def simulate_fleet(
         if given is not None and not hasattr(given, "rvs"):
             raise OptionError(f"{name} must be a frozen scipy distribution, not {given!r}.")
     units, production_days = int(units), int(production_days)
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     built = int(time_on(_AXIS, start)) + np.arange(units) * production_days // units
     sold = built + _days(sales_delay, units, rng)
     sales = pd.DataFrame(
@@ -148,3 +190,41 @@ def _claims(
     real = rng.uniform(0, season.max(), len(unit)) < season[sold[unit] + age - days[0]]
     real &= age < cover[unit]
     return unit[real], age[real]
+
+
+@documented
+def demo_fleet(seed: int = 0) -> SimulatedFleet:
+    """Simulate cars of six two-month production periods, of which the third claims more.
+
+    Returns
+    -------
+    Fleet
+        As `simulate_fleet` gives.
+
+    Examples
+    --------
+    >>> len(wg.demo_fleet().sales)
+    36683
+    """
+    days, shares = zip(*REPORTED_WITHIN.items(), strict=True)
+    reported = interpolate.PchipInterpolator(days, shares)(np.arange(max(days) + 1))
+    early = 1 + 1.5 * np.exp(-np.arange(366) / 45)
+    third = pd.date_range(START, periods=4, freq=f"{PERIOD_MONTHS}MS")[2:]
+    return simulate_fleet(
+        UNITS,
+        start=START,
+        production_days=366,
+        sales_delay=stats.beta(2, 7, scale=180),
+        warranty=WARRANTY,
+        rate=lambda age: _USUAL * early[age] / early.mean(),
+        frailty=4.0,
+        covariates={"plant": ["North", "South"]},
+        unit_effect=lambda sales: np.where(
+            sales["production_date"].between(*third, inclusive="left"), _THIRD_PERIOD / _USUAL, 1
+        ),
+        report_delay=np.diff(reported, prepend=0).clip(0),
+        usage_rate=stats.lognorm(0.5, scale=11_000),
+        cost=stats.lognorm(0.9, scale=120),
+        types={"electrical": 0.4, "engine": 0.25, "brakes": 0.2, "body": 0.15},
+        seed=seed,
+    )

@@ -2,22 +2,39 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from warrantyglm.data.axis import DAYS, TimeAxis, add_months
+from warrantyglm.docstrings import documented
 from warrantyglm.errors import OptionError
 from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.time_axis import DAYS, TimeAxis, add_months
+from warrantyglm.validation import is_number
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class Warranty:
-    """Cover for `months` or `days` from the sale, and up to `usage` in the data's own unit.
+    """The terms of cover.
 
-    `days=365` covers ages 0 to 364, and `months=12` ends the day before the anniversary. A
-    `renewing` warranty starts again at each covered claim.
+    Parameters
+    ----------
+    months, days : int, optional
+        The age limit. `days=365` covers ages 0 to 364, and `months=12` ends the day before the
+        anniversary.
+    usage : float, optional
+        The limit on mileage or hours, in the data's own unit.
+
+    Returns
+    -------
+    Warranty
+        The terms, for `load`.
+
+    Examples
+    --------
+    >>> print(wg.Warranty(months=36, usage=36_000))
+    36 months or 36,000 of usage
     """
 
     months: int | None = None
@@ -31,7 +48,7 @@ class Warranty:
         for name, value in (("months", self.months), ("days", self.days), ("usage", self.usage)):
             if value is None:
                 continue
-            if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf:
+            if not (is_number(value) and value > 0):
                 raise OptionError(f"Warranty({name}={value!r}) must be a positive number.")
             if name != "usage" and value != int(value):
                 raise OptionError(f"Warranty({name}={value!r}) must be a whole number.")

@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.errors import OptionError
-from warrantyglm.monitoring.ages import Ages
-from warrantyglm.monitoring.grid import Grid
-from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.monitoring.cells import AgeWindows, MonitoredCells
+from warrantyglm.numerics.arrays import FloatArray, distinct_rows, locate
 from warrantyglm.rates.results import ClaimRates
-from warrantyglm.tables.keys import distinct_rows, locate
 from warrantyglm.tables.table import ClaimTable
 
 Baseline: TypeAlias = (
@@ -40,7 +38,7 @@ def is_estimated(baseline: Baseline) -> bool:
     return isinstance(baseline, ClaimTable | ClaimRates)
 
 
-def reference(baseline: Baseline, grid: Grid) -> Reference:
+def reference(baseline: Baseline, grid: MonitoredCells) -> Reference:
     """The baseline, laid out like the grid."""
     if isinstance(baseline, ClaimRates):
         baseline = baseline.table
@@ -49,7 +47,7 @@ def reference(baseline: Baseline, grid: Grid) -> Reference:
     return _known_rates(_as_frame(baseline, grid), grid)
 
 
-def _earlier_product(earlier: ClaimTable, grid: Grid) -> Reference:
+def _earlier_product(earlier: ClaimTable, grid: MonitoredCells) -> Reference:
     mine, theirs = grid.table.timeline.periods.axis, earlier.timeline.periods.axis
     if (mine.unit, mine.resolution) != (theirs.unit, theirs.resolution):
         raise OptionError(
@@ -60,20 +58,24 @@ def _earlier_product(earlier: ClaimTable, grid: Grid) -> Reference:
         raise OptionError('The baseline pools the claim types. Tabulate it with by="type".')
     assert grid.ages.offsets is not None
     beyond = max(earlier.timeline.as_of - earlier.timeline.first_sale, grid.ages.offsets[-1]) + 2
-    ages = Ages(np.append(grid.ages.age, grid.ages.age[-1]), np.append(grid.ages.offsets, beyond))
+    ages = AgeWindows(
+        np.append(grid.ages.age, grid.ages.age[-1]), np.append(grid.ages.offsets, beyond)
+    )
     by = tuple(name for name in grid.by if name in earlier.by)
     other = replace(grid, table=earlier, by=by, cohort="sale", ages=ages)
     rows = other.rows(np.arange(other.n_series), np.zeros((other.n_series, other.n_rows), bool))
     claims, exposure = (part[:, other.scans[0], :-1].sum(axis=1) for part in rows)
-    own = locate(grid.labels[list(by)], other.labels)
+    earlier_series = locate(grid.labels[list(by)], other.labels)
     # A type that the earlier product never had is a rate of zero on all of its units.
     units = [name for name in by if name in earlier.unit_by]
     group = _found(grid.labels[units], other.labels[units])
     name = f"an earlier product with {earlier.events.claims.sum():,.0f} claims"
-    return Reference(claims[own] * (own >= 0)[:, None], exposure[group], False, name)
+    return Reference(
+        claims[earlier_series] * (earlier_series >= 0)[:, None], exposure[group], False, name
+    )
 
 
-def _as_frame(baseline: Any, grid: Grid) -> pd.DataFrame:
+def _as_frame(baseline: Any, grid: MonitoredCells) -> pd.DataFrame:
     if isinstance(baseline, pd.DataFrame):
         return baseline
     if isinstance(baseline, pd.Series):
@@ -96,7 +98,7 @@ def _as_frame(baseline: Any, grid: Grid) -> pd.DataFrame:
     return pd.DataFrame({"age": np.arange(len(rates)), "rate": rates})
 
 
-def _known_rates(frame: pd.DataFrame, grid: Grid) -> Reference:
+def _known_rates(frame: pd.DataFrame, grid: MonitoredCells) -> Reference:
     if "rate" not in frame or frame.empty:
         raise OptionError(f'The baseline has no rows with a "rate". {_FORMS}')
     if "age" not in frame:

@@ -3,22 +3,25 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from warrantyglm.display import Description, Result, format_number
+from warrantyglm.errors import OptionError, suggest
+from warrantyglm.monitoring.cells import MonitoredCells
 from warrantyglm.monitoring.compare import with_overall
-from warrantyglm.monitoring.grid import Grid
-from warrantyglm.monitoring.search import Findings
+from warrantyglm.monitoring.scan import ScanResult
 from warrantyglm.numerics.arrays import FloatArray, divide, whole_if_possible
-from warrantyglm.tables.variance import VARIANCE_NAMES, Variance
+from warrantyglm.plotting import Axes, axes, plain
+from warrantyglm.results import Description, Result, format_number
+from warrantyglm.validation import whole_number
+from warrantyglm.variance.components import VARIANCE_NAMES, Variance
 
 _DATE = re.compile(r"(?:from )?(\d{4}(?:Q\d|-\d\d(?:-\d\d)?)?)(?: to .*)?")
 _SHOWN_LOW = 5
 _COLUMNS = {"kind", "period", "start", "from_age", "to_age", "claims", "expected", "ratio"}
 _COLUMNS |= {"excess_claims", "excess_cost", "z", "pvalue", "alarm"}
+_DARKEST = 6  # the z-score at the end of the colour scale
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,24 +60,28 @@ class EarlyWarning(Result):
 
     def describe(self) -> Description:
         """What was compared with what, and the promise about false alarms."""
-        count = int(self._periods["alarm"].sum())
-        title = f"Early warning: {count or 'no'} alarm{'s' * (count != 1)}"
-        return Description(title, self._facts, self.notes)
+        return Description(f"Early warning: {self.outcome}", self._facts, self.notes)
 
-    def plot(self, ax: Any = None, *, kind: str | None = None, groups: int = 25) -> Any:
+    @property
+    def outcome(self) -> str:
+        """The number of alarms, in words."""
+        count = int(self._periods["alarm"].sum())
+        return "1 alarm" if count == 1 else f"{count or 'no'} alarms"
+
+    def plot(self, ax: Axes | None = None, *, kind: str | None = None, groups: int = 25) -> Axes:
         """Draw a heat map of the worst `groups` by period, with the alarms marked.
 
         `kind` is `"calendar"` or the name of the cohorts; by default that of the first alarm.
         """
-        from warrantyglm.monitoring.plots import heat_map
-
         return heat_map(self, ax, kind, groups)
 
-    def _shown(self) -> pd.DataFrame:
+    def preview(self) -> pd.DataFrame:
         return self.alarms.drop(columns=["start", _free(self.cohort), "z"], errors="ignore")
 
 
-def summarise(findings: Findings, alpha: float, looks: int, notes: tuple[str, ...]) -> EarlyWarning:
+def summarise(
+    findings: ScanResult, alpha: float, looks: int, notes: tuple[str, ...]
+) -> EarlyWarning:
     """Put the findings into words and dates."""
     final = findings.final
     grid, rows = final.grid, _rows(final.grid, overall=final.baseline is not None)
@@ -94,7 +101,7 @@ def summarise(findings: Findings, alpha: float, looks: int, notes: tuple[str, ..
         grid.cohort,
         alpha,
         looks,
-        findings.noise.variance,
+        findings.variance_model.variance,
         notes,
         _frame(findings, rows, alpha),
         _facts(findings, alpha, looks),
@@ -106,7 +113,7 @@ def summarise(findings: Findings, alpha: float, looks: int, notes: tuple[str, ..
     )
 
 
-def _rows(grid: Grid, *, overall: bool) -> pd.DataFrame:
+def _rows(grid: MonitoredCells, *, overall: bool) -> pd.DataFrame:
     """The `kind`, `period` and `start` of each row."""
     periods, values = grid.periods, grid.cohorts
     calendar = periods.dates(grid.calendar)
@@ -141,7 +148,7 @@ def _free(name: str) -> str:
     return f"by_{name}" if name in _COLUMNS else name
 
 
-def _frame(findings: Findings, rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
+def _frame(findings: ScanResult, rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """A row per series and period: over all ages, or in the band that best explains its alarm."""
     final = findings.final
     grid, events = final.grid, final.grid.table.events
@@ -158,10 +165,10 @@ def _frame(findings: Findings, rows: pd.DataFrame, alpha: float) -> pd.DataFrame
     # Claims that another alarm explains, or that have no reference, count as expected.
     count, usual = final.count[at], final.at_reference_rate()[at]
     claims = in_window(events.claims)
-    seen = (final.exposure[series, row] > 0) & (grid.ages.windows.T[window] > 0)
+    observed = (final.exposure[series, row] > 0) & (grid.ages.windows.T[window] > 0)
     figures = {
-        "from_age": grid.ages.age[seen.argmax(axis=1)],
-        "to_age": grid.ages.age[::-1][seen[:, ::-1].argmax(axis=1)],
+        "from_age": grid.ages.age[observed.argmax(axis=1)],
+        "to_age": grid.ages.age[::-1][observed[:, ::-1].argmax(axis=1)],
         "claims": whole_if_possible(claims),
         "expected": claims - count + usual,
         "ratio": np.where(usual > 0, divide(count, usual), np.where(count > 0, np.inf, np.nan)),
@@ -180,8 +187,8 @@ def _frame(findings: Findings, rows: pd.DataFrame, alpha: float) -> pd.DataFrame
     return pd.concat([labels, rows.iloc[row].reset_index(drop=True), pd.DataFrame(figures)], axis=1)
 
 
-def _facts(findings: Findings, alpha: float, looks: int) -> dict[str, str]:
-    final, noise = findings.final, findings.noise
+def _facts(findings: ScanResult, alpha: float, looks: int) -> dict[str, str]:
+    final, variance_model = findings.final, findings.variance_model
     grid, table, unit = final.grid, final.grid.table, final.grid.periods.name
     cohorts = f"sale {unit}" if grid.cohort == "sale" else grid.cohort
     groups = f", in {grid.n_series:,} groups by {' and '.join(grid.by)}" * bool(grid.by)
@@ -189,9 +196,11 @@ def _facts(findings: Findings, alpha: float, looks: int) -> dict[str, str]:
     as_tabulated = grid.ages.offsets is None or table.timeline.periods.length == 1
     if as_tabulated and grid.periods == table.timeline.periods:
         age = table.timeline.name
-    variance = VARIANCE_NAMES[noise.variance]
-    if noise.variance != "poisson":
-        variance += f", dispersion {format_number(round(np.median(noise.within[:, 0]), 2))}"
+    variance = VARIANCE_NAMES[variance_model.variance]
+    if variance_model.variance != "poisson":
+        variance += (
+            f", dispersion {format_number(round(np.median(variance_model.within[:, 0]), 2))}"
+        )
         variance += " (median)" * (grid.n_series > 1)
     return {
         **({"as of": table.as_of_text} if table.as_of_text else {}),
@@ -203,3 +212,43 @@ def _facts(findings: Findings, alpha: float, looks: int) -> dict[str, str]:
         "chance of any false alarm": f"at most {alpha:g} in {looks} look{'s' * (looks > 1)} "
         f"({np.count_nonzero(findings.share):,} tests in this one)",
     }
+
+
+def heat_map(result: EarlyWarning, ax: Axes | None, kind: str | None, groups: int) -> Axes:
+    """Periods across, and down the worst groups; with one group, its bands of age."""
+    from matplotlib import colormaps
+
+    kinds = [result.cohort, "calendar"]
+    if kind is None:
+        kind = next((name for name in result.alarms["kind"] if name in kinds), result.cohort)
+    if kind not in kinds:
+        raise OptionError(f"kind={kind!r} was not watched.{suggest(kind, kinds)}")
+    groups = whole_number("groups", groups)
+    rows = np.flatnonzero(result._rows["kind"] == kind)
+    z, alarm = result._z[:, rows], result._pvalue[:, rows] <= result.alpha
+    if len(z) == 1:
+        z, alarm = z[0].T, alarm[0].T
+        names, ylabel = list(result._bands), f"Age ({result.describe().facts['age']})"
+    else:
+        z = np.where(alarm.any(axis=2), np.where(alarm, z, 0).max(axis=2), z[..., 0])
+        alarm = np.asarray(alarm.any(axis=2))
+        worst = np.lexsort((-np.nan_to_num(z, nan=-np.inf).max(axis=1), ~alarm.any(axis=1)))
+        shown = f" (worst {groups} of {len(z):,})" * (len(z) > groups)
+        z, alarm = z[worst[:groups]], alarm[worst[:groups]]
+        names, ylabel = [result._groups[k] for k in worst[:groups]], ", ".join(result.by) + shown
+    named = {"sale": "Sold", "calendar": "Period of claim"}
+    ax = axes(ax, xlabel=named.get(kind, kind), ylabel=ylabel)
+    ax.grid(False)
+    colours = colormaps["RdBu_r"].with_extremes(bad="#d9d9d9")
+    image = ax.imshow(
+        z, aspect="auto", cmap=colours, vmin=-_DARKEST, vmax=_DARKEST, interpolation="nearest"
+    )
+    down, across = np.nonzero(alarm)
+    ax.scatter(across, down, s=28, c="white", edgecolors="black", linewidths=0.8)
+    ticks = np.arange(0, len(rows), -(-len(rows) // 12))
+    labels = [plain(label) for label in result._rows["period"].to_numpy()[rows[ticks]]]
+    ax.set_xticks(ticks, labels, rotation=45, ha="right", rotation_mode="anchor")
+    ax.set_yticks(range(len(names)), map(plain, names), fontsize=7 if len(names) > 15 else None)
+    label = "Excess claims (z-score); a dot is an alarm"
+    ax.figure.colorbar(image, ax=ax, label=label, extend="both")
+    return ax

@@ -2,10 +2,8 @@
 
 from warrantyglm.prediction.backtesting import Backtest, backtest
 from warrantyglm.prediction.costs import Severity, severity
-from warrantyglm.prediction.forecasting import forecast
-from warrantyglm.prediction.movement import Movement, reserve_movement
-from warrantyglm.prediction.reserving import Reserve, reserve
-from warrantyglm.prediction.results import Forecast
+from warrantyglm.prediction.forecasting import Forecast, forecast
+from warrantyglm.prediction.reserving import Movement, Reserve, reserve, reserve_movement
 
 __all__ = [
     "Backtest",

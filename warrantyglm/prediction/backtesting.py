@@ -9,28 +9,21 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from warrantyglm.display import Description, Table
-from warrantyglm.errors import (
-    ModelError,
-    ModelWarning,
-    OptionError,
-    WarrantyError,
-    check_probability,
-    quietly,
-    warn,
-)
+from warrantyglm.docstrings import documented
+from warrantyglm.errors import ModelError, ModelWarning, OptionError, WarrantyError, quietly, warn
 from warrantyglm.numerics.arrays import divide
-from warrantyglm.prediction.calculation import Request
-from warrantyglm.prediction.extension import CalendarRule
+from warrantyglm.plotting import Axes, axes, line_style, plain
 from warrantyglm.prediction.forecasting import forecast
-from warrantyglm.prediction.results import as_text
-from warrantyglm.prediction.tails import Tail, check_tail
-from warrantyglm.prediction.window import Window, labels
-from warrantyglm.rates import ClaimRates, claim_rates, cost_rates
+from warrantyglm.projection.extrapolation import check_tail
+from warrantyglm.projection.plan import CalendarRule, ForecastPlan, Tail, Window, labels
+from warrantyglm.projection.protocol import Forecastable, Refittable
+from warrantyglm.rates import claim_rates
 from warrantyglm.regression import RegressionFit, glm
+from warrantyglm.results import Description, Table, format_number, format_time
 from warrantyglm.tables.table import ClaimTable
+from warrantyglm.validation import check_probability
 
-Refit = Callable[[ClaimTable], Any]
+Refit = Callable[[ClaimTable], Forecastable]
 _ORIGINS = 6
 _REPORTED = 0.9  # by default a window is scored once this share of its last claims is in
 
@@ -66,18 +59,17 @@ class Backtest(Table):
         }
         return pd.DataFrame(columns).sort_values("score", kind="stable")
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each forecast beside what followed."""
-        from warrantyglm.prediction.plots import plot_backtest
-
         return plot_backtest(self._frame, self.measure, ax)
 
-    def _shown(self) -> pd.DataFrame:
+    def preview(self) -> pd.DataFrame:
         return self.ranking
 
 
+@documented
 def backtest(
-    fit: Any,
+    fit: ClaimTable | Refittable,
     formulas: str | Sequence[str] | Mapping[str, str] = (),
     *,
     as_of: Any = None,
@@ -90,23 +82,41 @@ def backtest(
 ) -> Backtest:
     """Refit as of past days, forecast the units sold by then, and compare with what followed.
 
-    `fit` is claim rates, cost rates, a regression or a table. `formulas` are rivals, fitted to the
-    same table; a dict gives them names. `as_of` lists the days, by default up to six ends of
-    periods. `horizon` defaults to a quarter of the history, and to at most 12 periods.
+    Parameters
+    ----------
+    fit : ClaimTable or fitted model
+        A table, or claim rates, cost rates or a regression on one.
+    formulas : list or dict of str
+        Rivals, fitted to the same table. A dict gives them names.
+    as_of : list of dates, optional
+        The days to forecast from; by default up to six ends of periods.
+    horizon : int, optional
+        By default a quarter of the history, and at most 12 periods.
+
+    Returns
+    -------
+    Backtest
+        A row per model and day, and their `ranking`.
+
+    Examples
+    --------
+    >>> table = wg.tabulate(wg.demo_fleet().load("2024-12-29"))
+    >>> len(wg.backtest(table, as_of=["2024-03-31", "2024-06-30"], horizon=3).to_frame())
+    2
     """
     check_probability("level", level)
     table, candidates = _candidates(fit, formulas)
-    line = table.timeline
-    measure = fit.measure if isinstance(fit, ClaimRates) else "claims"
+    timeline = table.timeline
+    measure = getattr(fit, "measure", "claims")
     if horizon is None:
-        horizon = int(np.clip((line.last_calendar + 1) // 4, 1, 12))
-    request = Request(horizon, np.zeros(0), seed, None, tail, tail_from, calendar)
-    assert request.horizon is not None
+        horizon = int(np.clip((timeline.last_calendar + 1) // 4, 1, 12))
+    plan = ForecastPlan(horizon=horizon, seed=seed, tail_from=tail_from, calendar=calendar)
+    assert plan.horizon is not None
     check_tail(tail, table)
     run = partial(
         forecast, level=level, seed=seed, tail=tail, tail_from=tail_from, calendar=calendar
     )
-    days = _origins(table, request.horizon) if as_of is None else as_of
+    days = _origins(table, plan.horizon) if as_of is None else as_of
     if not np.size(days):
         raise OptionError("as_of lists no days. Leave it out to have them chosen.")
     rows, notes = [], []
@@ -117,13 +127,13 @@ def backtest(
         # Each refit would repeat the cautions that the full data have already given.
         with quietly():
             earlier = _as_it_stood(table, day)
-            actual, missing = _what_followed(table, earlier, request.horizon, measure)
+            actual, missing = _what_followed(table, earlier, plan.horizon, measure)
             stamp, tick = _as_of(earlier), earlier.timeline.as_of
             for name, refit in candidates.items():
                 try:
-                    total = run(refit(earlier), request.horizon).total
+                    total = run(refit(earlier), plan.horizon).total
                 except WarrantyError as error:
-                    failures.setdefault(name, []).append(f"{as_text(stamp)}: {error}")
+                    failures.setdefault(name, []).append(f"{format_time(stamp)}: {error}")
                     continue
                 rows.append(
                     {"tick": tick, "model": name, "as_of": stamp, **total, "actual": actual}
@@ -142,10 +152,10 @@ def backtest(
     miss = np.maximum(frame["lower"] - frame["actual"], frame["actual"] - frame["upper"]).clip(0)
     frame["error"], frame["covered"] = frame["expected"] - frame["actual"], miss == 0
     frame["score"] = frame["upper"] - frame["lower"] + 2 / (1 - level) * miss
-    first, last = map(as_text, frame["as_of"].iloc[[0, -1]])
+    first, last = map(format_time, frame["as_of"].iloc[[0, -1]])
     count = frame["as_of"].nunique()
     facts = {
-        "horizon": f"{request.horizon} {line.periods.name}{'s' * (request.horizon > 1)}",
+        "horizon": f"{plan.horizon} {timeline.periods.name}{'s' * (plan.horizon > 1)}",
         "as of": f"{count} days from {first} to {last}" if count > 1 else first,
         "level": f"{100 * level:g}%",
     }
@@ -153,33 +163,26 @@ def backtest(
     return Backtest(frame, about, level, measure)
 
 
-def _candidates(fit: Any, formulas: Any) -> tuple[ClaimTable, dict[str, Refit]]:
+def _candidates(fit: object, formulas: object) -> tuple[ClaimTable, dict[str, Refit]]:
     listed = [formulas] if isinstance(formulas, str) else formulas
     if not isinstance(listed, Mapping | Sequence):
         raise OptionError('formulas must be a list, such as ["claims ~ C(age)", "claims ~ age"].')
     named = listed if isinstance(listed, Mapping) else {str(text): text for text in listed}
-    own: dict[str, Refit] = {}
+    given_model: dict[str, Refit] = {}
     if isinstance(fit, ClaimTable):
-        table, own = fit, {} if named else {"claim rates": claim_rates}
-    elif isinstance(fit, ClaimRates):
-        if fit.measure == "cost" and named:
+        table, given_model = fit, {} if named else {"claim rates": claim_rates}
+    elif isinstance(fit, Refittable) and (fitted := fit.behind()) is not None:
+        if getattr(fit, "measure", "claims") == "cost" and named:
             raise OptionError("Formulas forecast claims, so they cannot be ranked with cost rates.")
-        table, method = fit.table, fit.method
-        estimate = claim_rates if fit.measure == "claims" else cost_rates
-        dispersion = (
-            method.dispersion if method.variance == "quasi" or method.frailty_from_cells else None
-        )
-        options: Any = {"variance": method.variance, "dispersion": dispersion, "bins": fit.bins}
-        own = {f"{fit.measure.removesuffix('s')} rates": partial(estimate, by=fit.by, **options)}
-    elif isinstance(fit, RegressionFit):
-        table, own = fit.projection.table, {fit.projection.formula: fit.projection.refit}
+        table, given_model = fitted, {fit.model_name: fit.refit}
     else:
         raise OptionError(
-            f"A back-test needs a table, claim rates or a regression, not a {type(fit).__name__}."
+            "A back-test needs a table, or claim rates or a regression on one, not a "
+            f"{type(fit).__name__}."
         )
     for text in named.values():
         glm(text, table)  # a misspelt formula is an error, not a candidate that lost
-    return table, {name: partial(_regress, text) for name, text in named.items()} | own
+    return table, {name: partial(_regress, text) for name, text in named.items()} | given_model
 
 
 def _regress(formula: str, table: ClaimTable) -> RegressionFit:
@@ -188,9 +191,9 @@ def _regress(formula: str, table: ClaimTable) -> RegressionFit:
 
 def _origins(table: ClaimTable, horizon: int) -> list[Any]:
     """Ends of periods, from a third of the way through to the latest that has an outcome."""
-    line = table.timeline
-    ends = line.start(np.arange(1, line.last_calendar + 2)) - 1
-    waited = (line.as_of - (line.last_share < 1) - ends) / line.periods.axis.resolution
+    timeline = table.timeline
+    ends = timeline.start(np.arange(1, timeline.last_calendar + 2)) - 1
+    waited = (timeline.as_of - (timeline.last_share < 1) - ends) / timeline.periods.axis.resolution
     complete = np.flatnonzero(waited >= 0)
     latest = len(complete) - 1 - horizon
     if table.delay is not None:
@@ -203,7 +206,9 @@ def _origins(table: ClaimTable, horizon: int) -> list[Any]:
         )
     earliest = min(max(len(complete) // 3, 1), latest)
     chosen = np.unique(np.linspace(earliest, latest, _ORIGINS).round().astype(int))
-    history = Window(replace(line, as_of=line.first_sale - 1, last_share=1.0), int(ends[latest]))
+    history = Window(
+        replace(timeline, as_of=timeline.first_sale - 1, last_share=1.0), int(ends[latest])
+    )
     return history.dates["end"].iloc[chosen].tolist()
 
 
@@ -223,26 +228,26 @@ def _as_it_stood(table: ClaimTable, day: Any) -> ClaimTable:
 
 
 def _as_of(table: ClaimTable) -> Any:
-    line = table.timeline
-    if line.periods.axis.yearless:
-        return labels(line, [line.last_calendar])[0]
-    return line.as_of if table.data is None else table.data.as_of
+    timeline = table.timeline
+    if timeline.periods.axis.yearless:
+        return labels(timeline, [timeline.last_calendar])[0]
+    return timeline.as_of if table.data is None else table.data.as_of
 
 
 def _what_followed(
     table: ClaimTable, earlier: ClaimTable, horizon: int, measure: str
 ) -> tuple[float, float]:
     """The outcome of the earlier forecast, and the part of it that is still to be reported."""
-    line, then, events, profiles = (
+    timeline, then, events, profiles = (
         table.timeline,
         earlier.timeline,
         table.events,
         table.exposure.profiles,
     )
-    window, axis = Window.after(then, horizon), line.periods.axis
+    window, axis = Window.after(then, horizon), timeline.periods.axis
     if then.last_share < 1:
         raise OptionError("These claims are dated by the month, so each as_of must end a month.")
-    if window.last + 1 > line.as_of + line.last_share:
+    if window.last + 1 > timeline.as_of + timeline.last_share:
         raise OptionError(
             f"{horizon} periods after {axis.format(then.as_of / axis.resolution)} "
             "is beyond the data. Give an earlier as_of= or a shorter horizon=."
@@ -257,8 +262,26 @@ def _what_followed(
         part.claims if measure == "claims" or part.cost is None else np.nan_to_num(part.cost)
         for part in (events, earlier.events)
     )
-    waited = (line.as_of - tick[inside]) / axis.resolution
+    waited = (timeline.as_of - tick[inside]) / axis.resolution
     share = 1.0 if table.delay is None else table.delay.cdf(waited)
     missing = float(np.sum(now[inside] * (divide(1, share, 1) - 1)))
     missing = round(missing) if measure == "claims" else missing
     return float(now[inside].sum() - before.sum() + missing), missing
+
+
+def plot_backtest(frame: pd.DataFrame, measure: str, ax: Axes | None) -> Axes:
+    """Each candidate's intervals beside what followed."""
+    ax = axes(ax, xlabel="Forecast made as of", ylabel=f"{measure.capitalize()} that followed")
+    place, days = pd.factorize(frame["as_of"])
+    groups = list(frame.assign(place=place).groupby("model", sort=False))
+    for index, (name, rows) in enumerate(groups):
+        mean, lower, upper = rows[["expected", "lower", "upper"]].to_numpy().T
+        reach = [mean - lower, upper - mean]
+        x = rows["place"].to_numpy() + 0.6 * ((index + 0.5) / len(groups) - 0.5)
+        colour = line_style(index)["color"]
+        ax.errorbar(x, mean, reach, fmt="o", ms=4, color=colour, label=plain(name))
+    ax.hlines(frame["actual"].to_numpy(), place - 0.4, place + 0.4, color="black", label="actual")
+    ax.set_xticks(range(len(days)), list(map(format_time, days)), rotation=30, ha="right")
+    ax.yaxis.set_major_formatter(lambda value, _: format_number(value))
+    ax.legend(frameon=False, fontsize="small")
+    return ax

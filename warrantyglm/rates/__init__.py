@@ -1,6 +1,6 @@
 """Claims and cost per unit by age."""
 
-from warrantyglm.rates.estimate import claim_rates, cost_rates
+from warrantyglm.rates.estimators import claim_rates, cost_rates
 from warrantyglm.rates.results import ClaimRates
 from warrantyglm.rates.service import claims_per_thousand
 

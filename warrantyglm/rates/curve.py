@@ -1,20 +1,99 @@
-"""One cumulative curve with its variance."""
+"""One cumulative curve and its variances (Kalbfleisch & Lawless 1993, section 2, Appendix 1).
 
-from dataclasses import dataclass
+The estimate is Σ `weight[class]` × `value` over the claims up to each class. With values of 1 and
+weights of 1/R it is Λ; with costs it is K.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from warrantyglm.numerics.arrays import FloatArray, divide, whole_if_possible
+from warrantyglm.numerics.arrays import FloatArray, divide, sum_by, whole_if_possible
 from warrantyglm.numerics.inference import critical_value, log_limits
-from warrantyglm.rates import variances
-from warrantyglm.rates.sample import Sample
-from warrantyglm.tables.variance import Dispersion, Variance
+from warrantyglm.rates.sample import AgeClasses, CurveMoments
+from warrantyglm.variance.components import Dispersion, Variance, VarianceComponents
+
+
+def poisson_terms(sample: AgeClasses, values: FloatArray, weight: FloatArray) -> FloatArray:
+    """Each class's term of eq. 2.5; for costs, that of a compound Poisson sum."""
+    claims = sample.events.claims
+    return weight**2 * sample.total(values**2 / np.where(claims > 0, claims, 1))
+
+
+def frailty_variance(sample: AgeClasses, values: FloatArray, weight: FloatArray) -> FloatArray:
+    """What a frailty variance of 1 adds: the last two terms of eq. 2.12, for any exposure."""
+    each_period = divide(sample.total(values), sample.at_risk) * weight
+    units = sample.table.exposure.profiles.units
+    return sum(
+        (
+            units[rows] @ np.cumsum(each * each_period, axis=1) ** 2
+            for rows, each in sample.unit_exposure()
+        ),
+        np.zeros(sample.size),
+    )
+
+
+def robust_variance(sample: AgeClasses, values: FloatArray, weight: FloatArray) -> FloatArray:
+    """Eq. A.1: Σ (S - M)² over units, S being a unit's weighted claims and M their expectation.
+
+    Expanded as ΣS² - 2ΣSM + ΣM², so that claim-free units enter only as counts.
+    """
+    events, place, size = sample.events, sample.place, sample.size
+    assert events.unit is not None
+    weighted = values * weight[place]
+    order = np.argsort(events.unit.astype(np.int64) * size + place)
+    step, unit = weighted[order], events.unit[order]
+    running = np.cumsum(step) - step
+    first = np.maximum.accumulate(np.arange(len(unit)) * (np.diff(unit, prepend=-1) != 0))
+    before = running - running[first]
+    variance = np.cumsum(sum_by(place[order], step * (step + 2 * before), size))
+
+    each_period = divide(sample.total(values), sample.at_risk) * weight
+    units = sample.table.exposure.profiles.units
+    order = np.argsort(events.profile)
+    profile, place, weighted = events.profile[order], place[order], weighted[order]
+    for rows, each in sample.unit_exposure():
+        claims_of_run = slice(*np.searchsorted(profile, [rows.start, rows.stop]))
+        cell = (profile[claims_of_run] - rows.start) * size + place[claims_of_run]
+        observed = np.cumsum(
+            sum_by(cell, weighted[claims_of_run], each.size).reshape(each.shape), axis=1
+        )
+        expected = np.cumsum(each * each_period, axis=1)
+        variance += units[rows] @ expected**2 - 2 * np.einsum("pa,pa->a", observed, expected)
+    return variance.clip(0)
+
+
+def cohort_variance(
+    sample: AgeClasses, values: FloatArray, weight: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The sandwich by sale period, and Satterthwaite's degrees of freedom for it.
+
+    A residual is divided by the square root of one minus its leverage, which makes the estimate
+    unbiased for Poisson counts. Ages that only one period has reached keep their Poisson term.
+    """
+    share = divide(sample.exposure, sample.at_risk)
+    alone = share > 1 - 1e-9
+    residual = sample.grid(values) - share * sample.total(values)
+    score = np.cumsum(weight * residual / np.sqrt(np.where(alone, np.inf, 1 - share)), axis=1)
+    terms = poisson_terms(sample, values, weight)
+    leverage_one = alone.any(axis=0)
+    variance = np.sum(score**2, axis=0) + np.cumsum(terms * leverage_one)
+    part = np.cumsum(share * terms * ~leverage_one, axis=1)
+    effective = divide(part.sum(axis=0) ** 2, np.sum(part**2, axis=0), np.inf)
+    return variance, np.maximum(effective - 1, 1)
+
+
+def exposure_errors(sample: AgeClasses, values: FloatArray, weight: FloatArray) -> FloatArray:
+    """The estimate's response to each error in an estimated delay or estimated sales (eq. 5.1)."""
+    each_period = divide(sample.total(values), sample.at_risk) * weight
+    changes = [sample.in_classes(error.by_age()) for error in sample.table.exposure.errors()]
+    return -np.cumsum(np.reshape(changes, (-1, sample.size)) * each_period, axis=1)
 
 
 @dataclass(frozen=True)
-class Method:
+class VarianceOptions:
     """How variances are worked out."""
 
     variance: Variance
@@ -26,37 +105,40 @@ class Method:
 class Curve:
     """The sum of `values` per unit, from sale to the end of each age class."""
 
-    sample: Sample
+    sample: AgeClasses
     values: FloatArray  # of each claim: its count, or its cost
     weight: FloatArray  # by class
     sampling_variance: FloatArray
     df: FloatArray
     errors: FloatArray  # responses to the errors in exposure, a row each
-    extra: (
-        float  # σ² under `quasi`, the frailty variance under `mixed`; NaN otherwise or if unknown
-    )
+    components: VarianceComponents  # Poisson's, under a sandwich or if they cannot be estimated
 
     @classmethod
     def estimate(
-        cls, sample: Sample, values: FloatArray, method: Method, span: FloatArray | None = None
+        cls,
+        sample: AgeClasses,
+        values: FloatArray,
+        method: VarianceOptions,
+        span: FloatArray | None = None,
     ) -> "Curve":
         """`span` replaces the periods that each class adds to the cumulative sum."""
         weight = divide(sample.span if span is None else span, sample.at_risk)
         parts = (sample, values, weight)
-        variance = np.cumsum(variances.poisson_terms(*parts))
-        df, extra = np.full(sample.size, np.inf), np.nan
+        variance = np.cumsum(poisson_terms(*parts))
+        df, components = np.full(sample.size, np.inf), VarianceComponents("poisson")
         if method.variance == "robust":
-            variance = variances.robust_variance(*parts)
+            variance = robust_variance(*parts)
         elif method.variance == "cohort":
-            variance, df = variances.cohort_variance(*parts)
-        elif method.variance == "mixed":
-            extra = sample.frailty(from_cells=method.frailty_from_cells)
-            variance += np.nan_to_num(extra) * variances.frailty_variance(*parts)
-        elif method.variance == "quasi":
-            extra, left = sample.dispersion(method.dispersion)
-            if not np.isnan(extra):
-                variance, df = extra * variance, np.full(sample.size, float(left))
-        return cls(*parts, variance, df, variances.exposure_errors(*parts), extra)
+            variance, df = cohort_variance(*parts)
+        elif method.variance != "poisson":
+            components = CurveMoments(sample).components(
+                method.variance, method.dispersion, from_cells=method.frailty_from_cells
+            )
+            if method.variance == "mixed":
+                components = replace(components, dispersion=1.0, df=np.inf)
+                variance += components.frailty * frailty_variance(*parts)
+            variance, df = components.dispersion * variance, np.full(sample.size, components.df)
+        return cls(*parts, variance, df, exposure_errors(*parts), components)
 
     @property
     def cumulative(self) -> FloatArray:
@@ -87,7 +169,7 @@ class Curve:
     @property
     def has_no_scatter(self) -> bool:
         """Whether there are claims, and yet a variance of zero."""
-        poisson = variances.poisson_terms(self.sample, self.values, self.weight).sum()
+        poisson = poisson_terms(self.sample, self.values, self.weight).sum()
         return bool(self.sampling_variance[-1] < 1e-9 * poisson)
 
     def to_frame(self, level: float, *, counts: bool) -> pd.DataFrame:
@@ -106,8 +188,8 @@ class Curve:
             lower = np.where(signed, cumulative - half, lower)
             upper = np.where(signed, cumulative + half, upper)
             claims = np.cumsum(sample.total(sample.events.claims))
-            each = np.abs(self.values).sum() / claims[-1] if claims[-1] else np.nan
-            upper = np.where((claims == 0) & (cumulative == 0), none_yet * each, upper)
+            mean_cost = np.abs(self.values).sum() / claims[-1] if claims[-1] else np.nan
+            upper = np.where((claims == 0) & (cumulative == 0), none_yet * mean_cost, upper)
         total = sample.total(self.values)
         columns: dict[str, Any] = {
             "age": sample.edges[1:] - 1,

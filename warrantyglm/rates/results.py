@@ -1,22 +1,26 @@
 """`ClaimRates`: curves of claims or cost per unit by age, and what can be asked of them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from warrantyglm.display import Description, Result, Table, format_number
 from warrantyglm.errors import OptionError, suggest
 from warrantyglm.numerics.arrays import FloatArray, divide
 from warrantyglm.numerics.inference import critical_value
-from warrantyglm.rates.curve import Curve, Method
-from warrantyglm.rates.sample import Bins, Sample
-from warrantyglm.rates.variances import poisson_terms
+from warrantyglm.plotting import Axes, plot_curves
+from warrantyglm.projection.analytic import AnalyticProjection
+from warrantyglm.projection.plan import ForecastPlan, TailRates
+from warrantyglm.projection.protocol import Forecastable, Projection
+from warrantyglm.rates.curve import Curve, VarianceOptions, poisson_terms
+from warrantyglm.rates.forecast import CurveModel
+from warrantyglm.rates.sample import AgeClasses, Bins, CurveMoments
+from warrantyglm.results import Description, Result, Table, format_number
 from warrantyglm.tables.table import ClaimTable
-from warrantyglm.tables.variance import VARIANCE_NAMES, Variance
+from warrantyglm.variance.components import VARIANCE_NAMES, Variance
 
 Measure = Literal["claims", "cost"]
 Key = tuple[Any, ...]
@@ -29,16 +33,14 @@ class AgeTable(Table):
     _value: str
     _by: tuple[str, ...] = ()
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw it with its band."""
-        from warrantyglm.rates.plots import plot_curves
-
         about = self._about
         return plot_curves(self._frame, self._by, self._value, about.facts["age"], about.title, ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ClaimRates(Result):
+class ClaimRates(Result, Forecastable):
     """Made by `claim_rates` and `cost_rates`: one curve for each value of the `by` columns."""
 
     table: ClaimTable
@@ -46,10 +48,11 @@ class ClaimRates(Result):
     bins: Bins
     level: float
     measure: Measure
-    method: Method
+    method: VarianceOptions
     curves: Mapping[Key, Curve]
-    notes: tuple[str, ...] = ()
-    by_class: "ClaimRates | None" = field(default=None)  # Λ of each cost class (eq. 9.2)
+    notes: tuple[str, ...]
+    refit: Callable[[ClaimTable], "ClaimRates"]  # the same call on another table
+    by_class: "ClaimRates | None" = None  # Λ of each cost class (eq. 9.2)
 
     @property
     def variance(self) -> Variance:
@@ -65,7 +68,9 @@ class ClaimRates(Result):
     def frailty(self) -> Any:
         """The variance of the unit frailties: a number, or a Series by group."""
         from_cells = self.method.frailty_from_cells
-        return self._by_group(lambda curve: curve.sample.frailty(from_cells=from_cells))
+        return self._by_group(
+            lambda curve: CurveMoments(curve.sample).frailty(from_cells=from_cells)[0]
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """The `by` columns, `age`, `claims`, `at_risk`, `rate`, `cumulative`, `se` and its limits.
@@ -83,19 +88,19 @@ class ClaimRates(Result):
             sample = curve.sample
             counts, means = sample.grid(sample.events.claims), sample.exposure * sample.rate
             if self.variance == "mixed":
-                variance = means * (1 + np.nan_to_num(curve.extra) * sample.frailty_excess())
+                variance = means * (1 + curve.components.frailty * sample.frailty_excess())
             else:
                 variance = means * self._sigma_squared(sample)
-            seen = row, place = np.nonzero(sample.exposure)
+            observed = row, place = np.nonzero(sample.exposure)
             sale = sample.table.cohorts["sale"].to_numpy()[row]
             return pd.DataFrame(
                 {
                     "sale": sale,
                     "sold": sample.table.timeline.dates(sale),
                     "age": sample.edges[place + 1] - 1,
-                    "claims": counts[seen],
-                    "expected": means[seen],
-                    "residual": divide(counts - means, np.sqrt(variance))[seen],
+                    "claims": counts[observed],
+                    "expected": means[observed],
+                    "residual": divide(counts - means, np.sqrt(variance))[observed],
                 }
             )
 
@@ -175,7 +180,8 @@ class ClaimRates(Result):
     def describe(self) -> Description:
         """The clock, the delay and the variance used."""
         table, variance = self.table, f"{self.variance} ({VARIANCE_NAMES[self.variance]})"
-        extras = sorted({c.extra for c in self.curves.values() if not np.isnan(c.extra)})
+        known = (c.components for c in self.curves.values() if c.components.variance != "poisson")
+        extras = sorted({c.frailty if self.variance == "mixed" else c.dispersion for c in known})
         if extras:
             name: str = "frailty variance" if self.variance == "mixed" else self.method.dispersion
             name += " dispersion" * (self.variance == "quasi")
@@ -185,23 +191,54 @@ class ClaimRates(Result):
         facts |= {"variance": variance, "level": f"{100 * self.level:g}%"}
         return Description(f"{self.measure.capitalize()} per unit", facts, self.notes)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the cumulative curves, with bands when there are few."""
-        from warrantyglm.rates.plots import plot_curves
-
         clock, title = self.table.timeline.name, f"Cumulative {self.measure} per unit"
         return plot_curves(self.to_frame(), self.by, "cumulative", clock, title, ax)
 
-    def _sigma_squared(self, sample: Sample) -> float:
+    def project(self, plan: ForecastPlan) -> Projection:
+        """The rates carried into the future, for `forecast` and `reserve`."""
+        model = CurveModel(self.table, self.by, [*self.curves.values()], self.method, self.measure)
+        return AnalyticProjection.of(model, plan)
+
+    def tail_for(self, table: ClaimTable) -> TailRates:
+        """These rates as the tail of a younger product."""
+        if self.by or self.measure != "claims":
+            raise OptionError(
+                "A borrowed tail is one curve: wg.claim_rates(earlier_table), with no by=."
+            )
+        if (theirs := self.table.timeline.name) != (ours := table.timeline.name):
+            raise OptionError(
+                f"The earlier product's age is in {theirs}, and this one's in {ours}. Tabulate "
+                "both with the same period and clock."
+            )
+        sample = self.curves[()].sample
+        sd = np.sqrt(divide(max(self.dispersion, 1), sample.total(sample.events.claims)))
+        return TailRates(sample.edges, sample.rate, sd, sample.at_risk > 0)
+
+    def suits_report(self, table: ClaimTable | None) -> bool:
+        """No: a report makes its own curves, by period where the periods differ."""
+        return False
+
+    def behind(self) -> ClaimTable:
+        """The table."""
+        return self.table
+
+    @property
+    def model_name(self) -> str:
+        """Its name in a back-test."""
+        return "claim rates" if self.measure == "claims" else "cost rates"
+
+    def _sigma_squared(self, sample: AgeClasses) -> float:
         if self.variance == "poisson":
             return 1.0
-        return float(np.nan_to_num(sample.dispersion(self.method.dispersion)[0], nan=1.0))
+        return float(CurveMoments(sample).components("quasi", self.method.dispersion).dispersion)
 
     def _same_units(self, one: Curve, other: Curve) -> tuple[FloatArray, FloatArray]:
         """Two claim types share their units, so their difference is one curve of signed claims."""
         table = replace(one.sample.table, events=one.sample.events.joined(other.sample.events))
         values = np.concatenate([one.values, -other.values])
-        signed = Curve.estimate(Sample(table, one.sample.edges), values, self.method)
+        signed = Curve.estimate(AgeClasses(table, one.sample.edges), values, self.method)
         return signed.sampling_variance, signed.df
 
     def _key(self, group: Any) -> Key:

@@ -1,16 +1,24 @@
 """One group's claims and exposure by class of age: all that a curve is estimated from."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
-from scipy import optimize
 
 from warrantyglm.errors import OptionError
 from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
+from warrantyglm.tables.exact_age import EXACT_AGE
 from warrantyglm.tables.table import ClaimTable, Events
-from warrantyglm.tables.variance import CellMoments, Dispersion, UnitMoments, cohort_frailty
+from warrantyglm.variance.components import Dispersion
+from warrantyglm.variance.moments import (
+    CellMeans,
+    CellMoments,
+    FittedMoments,
+    ProfileTotals,
+    UnitMoments,
+)
 
 Bins = int | Sequence[int] | None
 
@@ -29,7 +37,7 @@ def age_edges(bins: Bins, n_ages: int) -> IntArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class AgeClasses:
     """A pooled table seen in age classes. The rate is constant within a class (eq. 2.15)."""
 
     table: ClaimTable
@@ -61,8 +69,8 @@ class Sample:
     @cached_property
     def span(self) -> FloatArray:
         """The periods that a unit spends under cover in each class, counting observed ages only."""
-        seen = self.table.exposure
-        return self.in_classes(seen.spans() * (seen.by_age() > 0))
+        exposure = self.table.exposure
+        return self.in_classes(exposure.spans() * (exposure.by_age() > 0))
 
     @cached_property
     def rate(self) -> FloatArray:
@@ -77,16 +85,16 @@ class Sample:
     @property
     def unreached(self) -> float:
         """The periods at the end of the last observed age that no unit has lived through."""
-        seen, line = self.table.exposure, self.table.timeline
-        if seen.given is not None or line.periods.length == 1 or not self.at_risk.any():
+        exposure, timeline = self.table.exposure, self.table.timeline
+        if exposure.given is not None or timeline.periods.length == 1 or not self.at_risk.any():
             return 0.0
-        age, units = np.flatnonzero(seen.by_age()[: self.edges[-1]])[-1], seen.profiles
-        begins = line.periods.after(units.sale, age)
-        if line.clock == "calendar":
-            begins = np.maximum(line.start(line.index(units.sale) + age), units.sale)
-        ends = np.minimum(np.minimum(units.end, units.covered), line.as_of) + 1
-        span = replace(seen, ageing=None).spans()[age]
-        return max(float(span - np.max(ends - begins) / line.periods.length), 0.0)
+        age, units = np.flatnonzero(exposure.by_age()[: self.edges[-1]])[-1], exposure.profiles
+        begins = timeline.periods.after(units.sale, age)
+        if timeline.clock == "calendar":
+            begins = np.maximum(timeline.start(timeline.index(units.sale) + age), units.sale)
+        ends = np.minimum(np.minimum(units.end, units.covered), timeline.as_of) + 1
+        span = exposure.with_weight(EXACT_AGE, None).spans()[age]
+        return max(float(span - np.max(ends - begins) / timeline.periods.length), 0.0)
 
     def in_classes(self, by_age: FloatArray) -> FloatArray:
         """Sum the last axis from ages into classes."""
@@ -100,68 +108,80 @@ class Sample:
 
     def grid(self, values: FloatArray) -> FloatArray:
         """Sum a value of each claim by sale period (rows) and class."""
-        seen = self.table.exposure
-        cell = seen.profiles.cohort[self.events.profile] * self.size + self.place
-        return sum_by(cell, values, seen.n_cohorts * self.size).reshape(-1, self.size)
+        exposure = self.table.exposure
+        cell = exposure.profiles.cohort[self.events.profile] * self.size + self.place
+        return sum_by(cell, values, exposure.n_cohorts * self.size).reshape(-1, self.size)
 
     def unit_exposure(self) -> Iterator[tuple[slice, FloatArray]]:
         """Runs of profiles, each with the exposure of one of its units by class."""
         return ((rows, self.in_classes(each)) for rows, each in self.table.exposure.blocks())
 
-    def dispersion(self, method: Dispersion) -> tuple[float, float]:
-        """σ² and its degrees of freedom; NaN when the counts cannot show it."""
-        if not self.rate.any():
-            return np.nan, np.inf
-        if method == "unit":
-            return self._unit_moments().dispersion(), np.inf
-        moments = self._cell_moments()
-        return moments.dispersion(method), moments.df
-
-    def frailty(self, *, from_cells: bool = False) -> float:
-        """The variance of the unit frailties: by eq. 2.11, or from unit or cohort totals."""
-        if not self.rate.any():
-            return np.nan
-        if from_cells:
-            return self._frailty_from_cells()
-        if self.table.has_unit_ids:
-            return self._unit_moments().frailty()
-        profiles, means = self.table.exposure.profiles, self.exposure * self.rate
-        squares = sum_by(profiles.cohort, profiles.units * self._unit_means() ** 2, len(means))
-        expected = means.sum(axis=1)
-        leverage = divide((means * divide(self.exposure, self.at_risk)).sum(axis=1), expected)
-        return cohort_frailty(
-            self.grid(self.events.claims).sum(axis=1), expected, squares, leverage
-        )
-
     def frailty_excess(self) -> FloatArray:
         """Each cell's mean per unit, which times φ is its extra variance over Poisson (2.10)."""
         return divide(self.exposure * self.rate, self.table.cohorts["units"].to_numpy()[:, None])
 
-    def _unit_means(self) -> FloatArray:
-        return np.concatenate([each @ self.rate for _, each in self.unit_exposure()])
 
-    def _unit_moments(self) -> UnitMoments:
-        events, units = self.events, self.table.exposure.profiles.units
-        assert events.unit is not None
-        return UnitMoments.of(events.unit, events.profile, events.claims, self._unit_means(), units)
+class CurveMoments(FittedMoments):
+    """The sums about a free rate for each class of age."""
 
-    def _cell_moments(self) -> CellMoments:
-        counts, means = self.grid(self.events.claims), self.exposure * self.rate
+    table: ClaimTable
+
+    def __init__(self, sample: AgeClasses) -> None:
+        self.sample, self.table = sample, sample.table
+
+    def dispersion(self, method: Dispersion) -> tuple[float, float]:
+        return super().dispersion(method) if self.sample.rate.any() else (np.nan, np.inf)
+
+    def frailty(self, *, from_cells: bool = False) -> tuple[float, float]:
+        if self.sample.rate.any() and not (from_cells or self.table.has_unit_ids):
+            return self._frailty_by_sale_period(), np.inf
+        return super().frailty(from_cells=from_cells) if self.sample.rate.any() else (np.nan, 0)
+
+    def _frailty_by_sale_period(self) -> float:
+        sample, profiles, (counts, means) = self.sample, self.table.exposure.profiles, self._cells
+        squares = sum_by(profiles.cohort, profiles.units * self._per_unit(1) ** 2, len(means))
+        expected, share = means.sum(axis=1), divide(sample.exposure, sample.at_risk)
+        used = expected > 0
+        left = 1 - divide((means * share).sum(axis=1), expected)[used]
+        excess = np.sum((counts.sum(axis=1) - expected)[used] ** 2 / expected[used] - left)
+        unit = np.sum(left * squares[used] / expected[used])
+        return max(float(excess / unit), 0.0) if left.sum() > 0.5 else np.nan
+
+    def cell_moments(self, *, squares: bool = False) -> CellMoments:
+        counts, means = self._cells
         return CellMoments(
             counts[counts > 0],
             means[counts > 0],
             int(np.count_nonzero(means)),
-            int(np.count_nonzero(self.rate)),
+            int(np.count_nonzero(self.sample.rate)),
             float(means.sum()),
             float(np.sum(means**2)),
         )
 
-    def _frailty_from_cells(self) -> float:
-        means, df = self.exposure * self.rate, self._cell_moments().df
-        terms = divide((self.grid(self.events.claims) - means) ** 2, means)
-        if df <= 0 or terms.sum() <= df:
-            return 0.0 if df > 0 else np.nan
-        excess = self.frailty_excess()[terms > 0]
-        terms = terms[terms > 0]
-        ceiling = float(np.sum(terms / excess)) / df
-        return optimize.brentq(lambda phi: np.sum(terms / (1 + phi * excess)) - df, 0, ceiling)
+    def cell_means(self) -> tuple[CellMeans, CellMeans]:
+        counts, means = self._cells
+        units = np.broadcast_to(self.table.cohorts["units"].to_numpy(float)[:, None], means.shape)
+        return CellMeans(means, units), CellMeans(means[counts > 0], units[counts > 0])
+
+    def unit_moments(self) -> UnitMoments | None:
+        events, units = self.sample.events, self.table.exposure.profiles.units
+        if events.unit is None:
+            return None
+        return UnitMoments.of(events.unit, events.profile, events.claims, self._per_unit(1), units)
+
+    def profile_totals(self) -> ProfileTotals:
+        events, units = self.sample.events, self.table.exposure.profiles.units
+        claims = sum_by(events.profile, events.claims, len(units))
+        return ProfileTotals(claims, units * self._per_unit(1), units**2 * self._per_unit(2))
+
+    @cached_property
+    def _cells(self) -> tuple[FloatArray, FloatArray]:
+        """Claims and fitted means, by sale period (rows) and class."""
+        sample = self.sample
+        return sample.grid(sample.events.claims), sample.exposure * sample.rate
+
+    def _per_unit(self, moment: Literal[1, 2]) -> FloatArray:
+        """For one unit of each profile, its fitted total (1) or that total's variance (2)."""
+        sample = self.sample
+        weight = sample.rate if moment == 1 else divide(sample.rate, sample.at_risk)
+        return np.concatenate([each**moment @ weight for _, each in sample.unit_exposure()])

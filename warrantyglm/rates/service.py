@@ -1,19 +1,22 @@
 """Claims per thousand units at fixed months in service."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.dataset import By, WarrantyData, column_names
-from warrantyglm.display import Description, Table
+from warrantyglm.data.dataset import WarrantyData
+from warrantyglm.docstrings import documented
 from warrantyglm.errors import OptionError
-from warrantyglm.rates.estimate import claim_rates, cost_rates
+from warrantyglm.plotting import Axes, axes, group_label, line_style
+from warrantyglm.rates.estimators import claim_rates, cost_rates
 from warrantyglm.rates.results import ClaimRates
+from warrantyglm.results import Description, Table
 from warrantyglm.tables import ClaimTable, ReportingDelay, tabulate
-from warrantyglm.tables.variance import Variance
+from warrantyglm.validation import By, column_names
+from warrantyglm.variance.components import Variance
 
 USUAL_MONTHS = (1, 3, 6, 12, 18, 24, 36, 48, 60, 84, 120)
 
@@ -29,13 +32,16 @@ class InService(Table):
 
     by: tuple[str, ...]
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw a line for each time in service across the groups: the build-month chart."""
-        from warrantyglm.rates.plots import plot_in_service
-
         return plot_in_service(self._frame, self.by, ax)
 
+    def at_months(self, months: Iterable[int]) -> "InService":
+        """The rows of these times in service."""
+        return InService(self._frame[self._frame["months"].isin(months)], self._about, self.by)
 
+
+@documented
 def claims_per_thousand(
     data: WarrantyData | ClaimTable,
     months: int | Sequence[int] | None = None,
@@ -47,8 +53,23 @@ def claims_per_thousand(
 ) -> InService:
     """Claims per 1,000 units in their first `months` of service, counted from each unit's sale.
 
-    `months` defaults to the usual ones that some unit has completed. Given a table, its own delay
-    and sales are used.
+    Parameters
+    ----------
+    data : WarrantyData or ClaimTable
+        Given a table, its own delay and sales are used.
+    months : int or list of int, optional
+        By default the usual ones that some unit has completed.
+
+    Returns
+    -------
+    InService
+        A row for each group and time in service.
+
+    Examples
+    --------
+    >>> data = wg.demo_fleet().load("2024-12-29")
+    >>> wg.claims_per_thousand(data, [3, 12]).to_frame()["per_thousand"].round().tolist()
+    [60.0, 176.0]
     """
     names = column_names(by)
     if isinstance(data, ClaimTable):
@@ -86,15 +107,15 @@ def half_month_notes(table: ClaimTable) -> list[str]:
 
 
 def _at_months(rates: ClaimRates, months: Any) -> pd.DataFrame:
-    line, rows = rates.table.timeline, []
+    timeline, rows = rates.table.timeline, []
     # When only the month of sale is known, the month after it is the first month in service.
-    ages = months if line.periods.axis.kind == "month" else months - 1
+    ages = months if timeline.periods.axis.kind == "month" else months - 1
     for key, curve in rates.curves.items():
         units = curve.sample.table.exposure.profiles
         frame = curve.to_frame(rates.level, counts=rates.measure != "cost").set_index("age")
         for month, age in zip(months, ages, strict=True):
-            done = line.periods.after(units.sale, age + 1) - 1
-            reached = units.units[done <= np.minimum(units.end, line.as_of)].sum()
+            done = timeline.periods.after(units.sale, age + 1) - 1
+            reached = units.units[done <= np.minimum(units.end, timeline.as_of)].sum()
             figures = {}
             if reached := reached * (age in frame.index):
                 figures = frame.loc[age].to_dict()
@@ -109,3 +130,24 @@ def _at_months(rates: ClaimRates, months: Any) -> pd.DataFrame:
     return pd.DataFrame(
         rows, columns=[*rates.by, "months", "reached", "cumulative", "se", "lower", "upper"]
     )
+
+
+def plot_in_service(frame: pd.DataFrame, by: Sequence[str], ax: Axes | None) -> Axes:
+    """Groups across, and a line for each time in service."""
+    ax = axes(ax, xlabel=", ".join(by) or "Months in service", ylabel="Claims per 1,000 units")
+    if not by:
+        reach = [frame["per_thousand"] - frame["lower"], frame["upper"] - frame["per_thousand"]]
+        ax.errorbar(frame["months"], frame["per_thousand"], reach, marker="o", **line_style(0))
+        ax.set_ylim(bottom=0)
+        return ax
+    place, groups = pd.MultiIndex.from_frame(frame[list(by)]).factorize()
+    for index, (months, rows) in enumerate(frame.assign(place=place).groupby("months")):
+        style = line_style(index)
+        label = f"{months} month{'s' * (months != 1)}"
+        ax.plot(rows["place"], rows["per_thousand"], marker="o", markersize=4, label=label, **style)
+    ticks = np.arange(0, len(groups), -(-len(groups) // 12))
+    ax.set_xticks(ticks, [group_label(groups[tick]) for tick in ticks], rotation=45, ha="right")
+    ax.set_ylim(bottom=0)
+    above: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "columnspacing": 1}
+    ax.legend(frameon=False, fontsize="small", ncols=4, handlelength=1.2, borderpad=0, **above)
+    return ax

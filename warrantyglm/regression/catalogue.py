@@ -1,30 +1,27 @@
 """Named models: a question, the formula that answers it and the test to read."""
 
-from __future__ import annotations
-
 import re
 import tomllib
 from dataclasses import dataclass
 from importlib import resources
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from warrantyglm.data.axis import PeriodName
 from warrantyglm.data.dataset import WarrantyData
-from warrantyglm.display import Description, Result, format_number
+from warrantyglm.docstrings import documented
 from warrantyglm.errors import DataError, OptionError, suggest
-from warrantyglm.numerics.expression import QUOTED, spelt
+from warrantyglm.formula.expression import QUOTED, spelt
 from warrantyglm.numerics.inference import HypothesisTest
-from warrantyglm.regression.fit import RegressionFit
-from warrantyglm.regression.specify import glm, table_by
+from warrantyglm.plotting import Axes
+from warrantyglm.regression.model import glm, table_by
+from warrantyglm.regression.results import RegressionFit
+from warrantyglm.results import Description, Result, format_number
 from warrantyglm.tables.table import ClaimTable
-from warrantyglm.tables.variance import Dispersion, Variance
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from warrantyglm.time_axis import PeriodName
+from warrantyglm.variance.components import Dispersion, Variance
 
 _GROUP = "group"  # in `by` and the formula, the column that the user chooses
 _TEXTS, _LISTS = ("question", "formula"), ("test", "by")
@@ -51,11 +48,15 @@ class Answer(Result):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the calendar effect if there is one, and otherwise the fit."""
-        timed = self.fit.projection.uses_calendar
+        timed = self.fit.uses_calendar
         return (self.fit.calendar_effect() if timed else self.fit).plot(ax)
 
-    def _shown(self) -> pd.DataFrame:
-        return self.fit._shown()
+    def behind(self) -> Result:
+        """The fit."""
+        return self.fit
+
+    def preview(self) -> pd.DataFrame:
+        return self.fit.preview()
 
 
 @dataclass(frozen=True)
@@ -91,17 +92,45 @@ class NamedModel:
         return Answer(self.question, fit, fit.test(terms))
 
 
+@documented
 def named_models() -> pd.DataFrame:
-    """The catalogue: each model's `name`, `question`, `formula`, `test` and `by`."""
+    """The catalogue of named models.
+
+    Returns
+    -------
+    DataFrame
+        Each model's `name`, `question`, `formula`, `test` and `by`.
+
+    Examples
+    --------
+    >>> "season" in wg.named_models()["name"].tolist()
+    True
+    """
     models = [named_model(name) for name in _entries()]
     rows = [(m.name, m.question, m.formula, " + ".join(m.test), ", ".join(m.by)) for m in models]
     return pd.DataFrame(rows, columns=["name", "question", "formula", "test", "by"])
 
 
+@documented
 def named_model(name: str | PathLike[str]) -> NamedModel:
-    """A model of the catalogue by its name, or your own by the path of its TOML file.
+    """A question, the formula that answers it and the test to read.
 
     A formula is Python code and is run: use only files that you trust.
+
+    Parameters
+    ----------
+    name : str or path
+        A name from `named_models`, or a TOML file of your own.
+
+    Returns
+    -------
+    NamedModel
+        Call its `run` on data or a table.
+
+    Examples
+    --------
+    >>> wg.named_model("trend").formula
+    'claims ~ C(age) + calendar'
     """
     entries = _entries()
     if isinstance(name, str) and name in entries:

@@ -9,14 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from warrantyglm.numerics.arrays import FloatArray, divide
-from warrantyglm.regression.information import Information
-from warrantyglm.regression.listed import ListedSums, means
-from warrantyglm.regression.scores import Scores
-from warrantyglm.regression.solver import Solution
-from warrantyglm.regression.sums import Sums
+from warrantyglm.regression.solver.cellwise import CellwiseSums, means
+from warrantyglm.regression.solver.information import Information
+from warrantyglm.regression.solver.newton import Solution
+from warrantyglm.regression.solver.scores import Scores
+from warrantyglm.regression.solver.separable import Sums
 
-_MOST_EXACT = 160  # sale periods
-_ALONE = 1 - 1e-7  # a leverage above this leaves no residual
+# The exact correction costs clusters × rank³. Past these sizes it would take longer than the fit,
+# and each leverage is so small that the cheap one agrees with it.
+_MOST_EXACT, _MOST_OPERATIONS, _MOST_ENTRIES = 160, 1e8, 2e7
+_LEVERAGE_ONE = 1 - 1e-7  # a leverage above this leaves no residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,61 +29,65 @@ class FewClusters:
     whiten: FloatArray  # x @ whiten has those coordinates
     leverage: FloatArray  # K: each cluster's information
     inflation: FloatArray  # (I - K)^(-1/2), and 0 where K is 1
-    lonely: FloatArray  # rows: the directions that one cluster alone informs
+    leverage_one: FloatArray  # rows: the directions that one cluster alone informs
     diagonal = 0.0
 
     @classmethod
     def of(cls, solution: Solution, residuals: FloatArray, dispersion: float) -> "FewClusters":
         """From each cluster's score. A lonely direction keeps its quasi-Poisson variance."""
         model, kept = solution.model, solution.basis.kept
-        own = np.zeros((len(residuals), kept.sum(), kept.sum()))
-        for cells, x in ListedSums(model).runs():
+        by_cluster = np.zeros((len(residuals), kept.sum(), kept.sum()))
+        for cells, x in CellwiseSums(model).runs():
             rows = x.to_array()[:, kept] * np.sqrt(means(cells, x, solution.beta))[:, None]
             cluster = model.observed.sale[cells.owner]
-            ends = np.cumsum(np.bincount(cluster, minlength=len(own)))[:-1]
+            ends = np.cumsum(np.bincount(cluster, minlength=len(by_cluster)))[:-1]
             for number, part in enumerate(np.split(rows[np.argsort(cluster)], ends)):
-                own[number] += part.T @ part
+                by_cluster[number] += part.T @ part
         root = np.zeros((kept.sum(), len(kept)))
-        root[:, kept] = np.linalg.cholesky(own.sum(axis=0)).T
+        root[:, kept] = np.linalg.cholesky(by_cluster.sum(axis=0)).T
         whiten = np.zeros(root.T.shape)
         whiten[kept] = np.linalg.inv(root[:, kept])
-        leverage = whiten[kept].T @ own @ whiten[kept]
+        leverage = whiten[kept].T @ by_cluster @ whiten[kept]
         sizes, directions = np.linalg.eigh(leverage)
-        factor = np.where(sizes < _ALONE, 1 - sizes, np.inf) ** -0.5
+        factor = np.where(sizes < _LEVERAGE_ONE, 1 - sizes, np.inf) ** -0.5
         inflation = (directions * factor[:, None, :]) @ directions.transpose(0, 2, 1)
-        lonely = directions.transpose(0, 2, 1)[sizes >= _ALONE]
+        leverage_one = directions.transpose(0, 2, 1)[sizes >= _LEVERAGE_ONE]
         adjusted = np.einsum("cij,cj->ci", inflation, residuals @ whiten)
-        scores = np.concatenate([adjusted, lonely * np.sqrt(dispersion)]) @ root
-        return cls([Scores.of(scores)], whiten, leverage, inflation, lonely)
+        scores = np.concatenate([adjusted, leverage_one * np.sqrt(dispersion)]) @ root
+        return cls([Scores.of(scores)], whiten, leverage, inflation, leverage_one)
 
     def df(self, contrasts: FloatArray) -> float:
         """η: the sandwich for these contrasts varies about as a Wishart matrix on η degrees."""
         unit = np.linalg.qr((contrasts @ self.whiten).T)[0].T
         inflated = unit @ self.inflation
-        own = inflated @ self.leverage
+        weighted = inflated @ self.leverage
         spread = 0.0
-        for number, (each, joint) in enumerate(zip(inflated, own, strict=True)):
-            covariances = -joint @ own.transpose(0, 2, 1)
+        for number, (each, joint) in enumerate(zip(inflated, weighted, strict=True)):
+            covariances = -joint @ weighted.transpose(0, 2, 1)
             covariances[number] += joint @ each.T
             spread += np.einsum("dst,dts->", covariances, covariances)
             spread += np.sum(np.trace(covariances, axis1=1, axis2=2) ** 2)
-        return _wishart_df(len(unit), spread, len(own))
+        return _wishart_df(len(unit), spread, len(weighted))
 
     def each_df(self, contrasts: FloatArray) -> FloatArray:
         """Satterthwaite's degrees of freedom for each contrast alone."""
         unit = contrasts @ self.whiten
         unit = divide(unit, np.linalg.norm(unit, axis=1, keepdims=True))
         inflated = (unit @ self.inflation).transpose(1, 0, 2)
-        own = (inflated.transpose(1, 0, 2) @ self.leverage).transpose(1, 0, 2)
-        covariances, steps = -own @ own.transpose(0, 2, 1), np.arange(len(self.leverage))
-        covariances[:, steps, steps] += np.sum(own * inflated, axis=2)
+        weighted = (inflated.transpose(1, 0, 2) @ self.leverage).transpose(1, 0, 2)
+        covariances, steps = -weighted @ weighted.transpose(0, 2, 1), np.arange(len(self.leverage))
+        covariances[:, steps, steps] += np.sum(weighted * inflated, axis=2)
         df = divide(1, np.sum(covariances**2, axis=(1, 2)), np.inf)
         return df.clip(1, max(len(steps) - 1, 1))
 
-    def lonely_share(self, contrasts: FloatArray) -> float:
+    def leverage_one_share(self, contrasts: FloatArray) -> float:
         """The largest share of a contrast's variance that no residual can show."""
         unit = np.linalg.qr((contrasts @ self.whiten).T)[0]
-        return float(np.linalg.norm(self.lonely @ unit, 2) ** 2) if len(self.lonely) else 0.0
+        return (
+            float(np.linalg.norm(self.leverage_one @ unit, 2) ** 2)
+            if len(self.leverage_one)
+            else 0.0
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,19 +114,19 @@ class ManyClusters:
         diagonal = expected.column_squares() * information.diagonal**3 * dispersion
         expected = expected.scaled(divide(1, np.sqrt(totals)))
         leverage = expected.quadratic(information)
-        scores = [residuals.scaled(np.where(leverage < _ALONE, 1 - leverage, 1) ** -0.5)]
-        if (alone := leverage >= _ALONE).any():
+        scores = [residuals.scaled(np.where(leverage < _LEVERAGE_ONE, 1 - leverage, 1) ** -0.5)]
+        if (alone := leverage >= _LEVERAGE_ONE).any():
             scores.append(expected.scaled(alone * np.sqrt(dispersion)))
         return cls(scores, information, expected, leverage, diagonal)
 
     def df(self, contrasts: FloatArray) -> float:
         """η, as if what the totals do not explain were spread evenly over the clusters."""
-        own, size = self._shares(contrasts), len(self.totals)
-        even = (np.eye(own.shape[1]) - own.T @ own) / size
-        lengths = np.sum(own**2, axis=1)
-        squares = lengths**2 + 2 * np.sum((own @ even) * own, axis=1) + np.sum(even**2)
+        shares, size = self._shares(contrasts), len(self.totals)
+        even = (np.eye(shares.shape[1]) - shares.T @ shares) / size
+        lengths = np.sum(shares**2, axis=1)
+        squares = lengths**2 + 2 * np.sum((shares @ even) * shares, axis=1) + np.sum(even**2)
         spread = (squares + (lengths + np.trace(even)) ** 2) @ self._inflation
-        return _wishart_df(own.shape[1], float(spread), size)
+        return _wishart_df(shares.shape[1], float(spread), size)
 
     def each_df(self, contrasts: FloatArray) -> FloatArray:
         """Satterthwaite's degrees of freedom for each contrast alone."""
@@ -131,14 +137,14 @@ class ManyClusters:
         shares += (1 - shares.sum(axis=1, keepdims=True)) / len(self.totals)
         return (1 / (shares**2 @ self._inflation)).clip(1, max(len(self.totals) - 1, 1))
 
-    def lonely_share(self, contrasts: FloatArray) -> float:
+    def leverage_one_share(self, contrasts: FloatArray) -> float:
         """The largest share of a contrast's variance that no residual can show."""
-        alone = self.leverage >= _ALONE
+        alone = self.leverage >= _LEVERAGE_ONE
         return float(np.linalg.norm(self._shares(contrasts)[alone], 2) ** 2) if alone.any() else 0.0
 
     @property
     def _inflation(self) -> FloatArray:
-        return 1 / np.where(self.leverage < _ALONE, 1 - self.leverage, 1)
+        return 1 / np.where(self.leverage < _LEVERAGE_ONE, 1 - self.leverage, 1)
 
     def _shares(self, contrasts: FloatArray) -> FloatArray:
         solved = self.information.solve(contrasts)
@@ -165,7 +171,8 @@ def clusters_of(solution: Solution, sums: Sums, dispersion: float) -> Clusters:
     """The exact correction where it takes a moment, and otherwise the cheap one."""
     residuals, expected, totals = sale_scores(solution, sums)
     count, width, rank = len(expected), expected.width, solution.basis.rank
-    if count <= _MOST_EXACT and count * rank**3 <= 1e8 and solution.n_cells * width <= 2e7:
+    quick = count * rank**3 <= _MOST_OPERATIONS and solution.n_cells * width <= _MOST_ENTRIES
+    if count <= _MOST_EXACT and quick:
         return FewClusters.of(solution, residuals.to_array(), dispersion)
     return ManyClusters.of(solution, residuals, expected, totals, dispersion)
 

@@ -6,37 +6,22 @@ from functools import cached_property
 import numpy as np
 
 from warrantyglm.numerics.arrays import FloatArray, divide, renumbered, sum_by
+from warrantyglm.numerics.inference import covariance_root
 from warrantyglm.regression.clusters import Clusters, clusters_of, sale_scores
-from warrantyglm.regression.information import Information
-from warrantyglm.regression.scores import Meat, Scores
-from warrantyglm.regression.solver import Solution
-from warrantyglm.regression.sums import Sums
-from warrantyglm.tables.variance import VARIANCE_NAMES, Variance
+from warrantyglm.regression.solver.information import Information
+from warrantyglm.regression.solver.newton import Solution
+from warrantyglm.regression.solver.scores import Meat, Scores
+from warrantyglm.regression.solver.separable import Sums
+from warrantyglm.variance.components import VarianceComponents
 
 _MOST_KEPT = 12_000_000  # numbers in the scores of all profiles, before they are condensed
-
-
-@dataclass(frozen=True)
-class Noise:
-    """How counts vary about their means. `df` belongs to the estimate of σ² or φ."""
-
-    variance: Variance
-    dispersion: float = 1.0
-    frailty: float = 0.0
-    df: float = np.inf
-
-    @property
-    def name(self) -> str:
-        """The variance in words."""
-        both = self.variance == "quasi" and self.frailty > 0
-        return VARIANCE_NAMES[self.variance] + (" with unit frailty" if both else "")
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
     """scale H⁻¹ + H⁻¹ meat H⁻¹ + shifts'shifts."""
 
-    noise: Noise
+    components: VarianceComponents
     information: Information
     scale: float
     meat: Meat
@@ -45,24 +30,36 @@ class Covariance:
 
     @classmethod
     def of(
-        cls, solution: Solution, sums: Sums, noise: Noise, *, at_maximum: bool = True
+        cls,
+        solution: Solution,
+        sums: Sums,
+        components: VarianceComponents,
+        *,
+        at_maximum: bool = True,
     ) -> "Covariance":
         """Away from the maximum, residuals have not been shrunk by the fit and are not inflated."""
         scale, clusters = 0.0, None
         scores: list[tuple[int, Scores]] = []
-        if noise.variance == "robust":
+        if components.variance == "robust":
             scores = _unit_scores(solution, sums)
-        elif noise.variance == "cohort" and at_maximum:
-            clusters = clusters_of(solution, sums, max(noise.dispersion, 1))
+        elif components.variance == "cohort" and at_maximum:
+            clusters = clusters_of(solution, sums, max(components.dispersion, 1))
             scores = [(1, rows) for rows in clusters.scores]
-        elif noise.variance == "cohort":
+        elif components.variance == "cohort":
             scores = [(1, sale_scores(solution, sums)[0])]
         else:
-            scale = noise.dispersion if noise.variance == "quasi" else 1.0
-            scores = _frailty_scores(solution, sums, noise.frailty) if noise.frailty else []
+            scale = components.dispersion if components.variance == "quasi" else 1.0
+            scores = (
+                _frailty_scores(solution, sums, components.frailty) if components.frailty else []
+            )
         shifts = -solution.information.solve(sums.responses(solution.beta).first)
         return cls(
-            noise, solution.information, scale, Meat(len(solution.beta), scores), shifts, clusters
+            components,
+            solution.information,
+            scale,
+            Meat(len(solution.beta), scores),
+            shifts,
+            clusters,
         )
 
     @cached_property
@@ -75,15 +72,11 @@ class Covariance:
             total += self.meat.sandwich_diagonal(self.information)
         return total.clip(0)
 
-    def sampling_matrix(self) -> FloatArray:
-        """The matrix, were the exposure known exactly."""
-        width, solve = self.information.width, self.information.solve
-        whole = solve(solve(self.meat.matrix).T + self.scale * np.eye(width))
-        return (whole + whole.T) / 2 + np.eye(width) * self._diagonal
-
     def matrix(self) -> FloatArray:
         """The matrix."""
-        return self.sampling_matrix() + self.shifts.T @ self.shifts
+        width, solve = self.information.width, self.information.solve
+        whole = solve(solve(self.meat.matrix).T + self.scale * np.eye(width))
+        return (whole + whole.T) / 2 + np.eye(width) * self._diagonal + self.shifts.T @ self.shifts
 
     def among(self, rows: FloatArray) -> FloatArray:
         """The covariance of x'β among these rows x."""
@@ -103,7 +96,7 @@ class Covariance:
     def each_df(self, rows: FloatArray) -> FloatArray:
         """The degrees of freedom of Student's t for each x'β."""
         if self.clusters is None:
-            return np.full(len(rows), self.noise.df)
+            return np.full(len(rows), self.components.df)
         return self.clusters.each_df(rows)
 
     @property
@@ -134,11 +127,11 @@ def _unit_scores(solution: Solution, sums: Sums) -> list[tuple[int, Scores]]:
     within = [(1, Scores.summed(x, events.amount, *renumbered(unit)))]
     blocks = _Blocks()
     for profiles, _, expected in runs:
-        own, group, claims = x, owner, events.amount
+        rows_of_run, group, claims = x, owner, events.amount
         if len(expected) < len(units):
             rows = np.flatnonzero((group >= profiles.start) & (group < profiles.stop))
-            own, group, claims = x.take(rows), group[rows] - profiles.start, claims[rows]
-        observed = Scores.summed(own, -claims, group, len(expected)).scaled(root[profiles])
+            rows_of_run, group, claims = x.take(rows), group[rows] - profiles.start, claims[rows]
+        observed = Scores.summed(rows_of_run, -claims, group, len(expected)).scaled(root[profiles])
         within.append((-1, observed))
         blocks.add(expected.scaled(root[profiles]).added(observed))
     return [*blocks.signed(), *within]
@@ -161,8 +154,7 @@ class _Blocks:
             return self._parts
         meat = self._condense() if self._parts else self._meat
         scale = np.sqrt(np.diag(meat))
-        sizes, directions = np.linalg.eigh(divide(meat, np.outer(scale, scale)))
-        return [(1, Scores.of((directions * np.sqrt(sizes.clip(0))).T * scale))]
+        return [(1, Scores.of(covariance_root(divide(meat, np.outer(scale, scale))).T * scale))]
 
     def _condense(self) -> FloatArray:
         added = Meat(self._parts[0][1].width, self._parts).matrix

@@ -1,51 +1,44 @@
 """Fitted λ(a), Λ(a) and h(t) for any covariate values, with limits by the delta method."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.dataset import By, column_names
 from warrantyglm.data.inputs import time_on
-from warrantyglm.display import (
+from warrantyglm.errors import ModelError, OptionError, suggest
+from warrantyglm.numerics.arrays import FloatArray, distinct_rows, divide, sum_by
+from warrantyglm.numerics.inference import log_limits
+from warrantyglm.plotting import (
     COLOURS,
-    Description,
-    Table,
+    Axes,
     axes,
     date_axis,
     line_style,
     plain,
+    plot_band,
+    plot_curves,
 )
-from warrantyglm.errors import ModelError, OptionError, check_probability, suggest
-from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
-from warrantyglm.numerics.inference import log_limits
-from warrantyglm.rates.plots import plot_curves
-from warrantyglm.regression.fitted import FittedCells
-from warrantyglm.regression.observed import TableCells
-from warrantyglm.tables.keys import distinct_rows
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from warrantyglm.regression.fit import RegressionFit
+from warrantyglm.regression.estimation import FitState
+from warrantyglm.regression.solver.fitted import FittedCells
+from warrantyglm.results import Description, Table
+from warrantyglm.validation import By, check_probability, column_names
 
 _MOST_CURVES = 200
 _POINTS = 500_000  # worked on at once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Fitted(Table):
+class _CurveTable(Table):
     """A row for each point of each curve."""
 
     by: tuple[str, ...]
 
 
-class FittedCurves(_Fitted):
+class FittedCurves(_CurveTable):
     """`rate` is λ(a), with limits of its own; `se`, `lower` and `upper` are of `cumulative`."""
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -62,7 +55,7 @@ class FittedCurves(_Fitted):
         return plot_curves(frame.dropna(subset="rate"), self.by, "rate", clock, title, ax)
 
 
-class CalendarEffect(_Fitted):
+class CalendarEffect(_CurveTable):
     """`effect` is h(t), which is 1 in the reference period."""
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -77,7 +70,7 @@ class CalendarEffect(_Fitted):
             style, label = line_style(number), plain(", ".join(map(str, key)))
             ax.plot(rows["start"], rows["effect"], label=label, **style)
             limits = rows["start"], rows["lower"], rows["upper"]
-            ax.fill_between(*limits, color=style["color"], alpha=0.18, linewidth=0)
+            plot_band(ax, *limits, colour=style["color"])
         ax.axhline(1, color=COLOURS[6], linewidth=0.8)
         ax.set_ylim(0, min(ax.get_ylim()[1], 2 * self._frame["effect"].max()))
         if self.by:
@@ -89,17 +82,17 @@ class CalendarEffect(_Fitted):
         return ax
 
 
-def curves(fit: RegressionFit, by: By, at: Mapping[str, Any], level: float) -> FittedCurves:
+def curves(fit: FitState, by: By, at: Mapping[str, Any], level: float) -> FittedCurves:
     """Λ(a) sums λ over the part of each period spent under cover, as `claim_rates` does."""
     check_probability("level", level)
     table, at, facts = fit.table, dict(at), dict[str, str]()
     if "age" in at or "age" in column_names(by):
         raise OptionError("The curves run over every age. Leave age out of by= and at=.")
-    if fit.projection.uses_calendar and not {"calendar", "sale"} & {*at, *column_names(by)}:
+    if fit.uses_calendar and not {"calendar", "sale"} & {*at, *column_names(by)}:
         at["calendar"] = _busiest(fit, "calendar")
-    seen = table.exposure
-    ages = np.flatnonzero(seen.by_age() > 0)
-    span, frames, reason = seen.spans()[ages], [], ""
+    exposure = table.exposure
+    ages = np.flatnonzero(exposure.by_age() > 0)
+    span, frames, reason = exposure.spans()[ages], [], ""
     names, settings = _settings(fit, by, at, facts)
     for label, fixed in settings:
         rate, gradient, why = _averaged(fit, fixed, pd.DataFrame({"age": ages}))
@@ -118,16 +111,16 @@ def curves(fit: RegressionFit, by: By, at: Mapping[str, Any], level: float) -> F
     return FittedCurves(pd.concat(frames, ignore_index=True), about, names)
 
 
-def calendar_effect(fit: RegressionFit, at: Mapping[str, Any], level: float) -> CalendarEffect:
+def calendar_effect(fit: FitState, at: Mapping[str, Any], level: float) -> CalendarEffect:
     """`at["calendar"]` is the reference period; by default the one with most claims."""
     check_probability("level", level)
-    if not fit.projection.uses_calendar:
+    if not fit.uses_calendar:
         raise ModelError(f'"{fit.formula}" has no calendar effect. Add calendar or C(calendar).')
-    line, at, facts = fit.table.timeline, dict(at), dict[str, str]()
+    timeline, at, facts = fit.table.timeline, dict(at), dict[str, str]()
     reference = _period(fit, at.pop("calendar", _busiest(fit, "calendar")))
-    if "age" in fit.projection.variables:
+    if "age" in fit.variables:
         at.setdefault("age", _busiest(fit, "age"))
-    periods = np.arange(line.last_calendar + 1)
+    periods = np.arange(timeline.last_calendar + 1)
     if reference not in periods:
         raise OptionError(f"The reference period must be one of those observed, not {reference}.")
     names, settings = _settings(fit, None, at, facts)
@@ -141,40 +134,42 @@ def calendar_effect(fit: RegressionFit, at: Mapping[str, Any], level: float) -> 
             reference
         ]
         se, lower, upper = _limits(fit, effect, gradient, level)
-        start = line.labels(periods) if line.periods.axis.yearless else line.dates(periods)
+        start = (
+            timeline.labels(periods) if timeline.periods.axis.yearless else timeline.dates(periods)
+        )
         when = {"calendar": periods, "start": start}
         values = {"effect": effect, "se": se, "lower": lower, "upper": upper}
         frames.append(pd.DataFrame({**label, **when, **values}))
         reason = reason or why
-    facts = {"reference": line.labels([reference])[0], **facts, **_method(fit, level)}
+    facts = {"reference": timeline.labels([reference])[0], **facts, **_method(fit, level)}
     notes = [f"Some values are unknown. {reason}"] if reason else []
     about = Description(f"Calendar effect: {fit.formula}", facts, notes)
     return CalendarEffect(pd.concat(frames, ignore_index=True), about, names)
 
 
-def _method(fit: RegressionFit, level: float) -> dict[str, str]:
-    return {"limits": f"{100 * level:g}% pointwise, {fit.covariance.noise.name}"}
+def _method(fit: FitState, level: float) -> dict[str, str]:
+    return {"limits": f"{100 * level:g}% pointwise, {fit.covariance.components.name}"}
 
 
-def _busiest(fit: RegressionFit, time: str) -> int:
+def _busiest(fit: FitState, time: str) -> int:
     cells = fit.table.cells
     sale = fit.table.cohorts["sale"].to_numpy()[cells.cohort] if time == "calendar" else 0
     return int(np.bincount(sale + cells.age, cells.claims).argmax())
 
 
-def _period(fit: RegressionFit, value: Any) -> int:
+def _period(fit: FitState, value: Any) -> int:
     """A period given by its index, or by a date within it."""
     if isinstance(value, int | np.integer):
         return int(value)
-    line = fit.table.timeline
-    return int(line.index(line.periods.axis.ticks(time_on(line.periods.axis, value))))
+    timeline = fit.table.timeline
+    return int(timeline.index(timeline.periods.axis.ticks(time_on(timeline.periods.axis, value))))
 
 
 def _settings(
-    fit: RegressionFit, by: By, at: Mapping[str, Any], facts: dict[str, str]
+    fit: FitState, by: By, at: Mapping[str, Any], facts: dict[str, str]
 ) -> tuple[tuple[str, ...], Iterator[tuple[dict[str, Any], dict[str, Any]]]]:
     """The columns that tell curves apart; and for each curve, its labels and all that is fixed."""
-    offered, table = fit.projection.offered, fit.table
+    offered, table = fit.offered, fit.table
     rows = offered.rows(offered.of_row, table.cohorts)
     for name in (*column_names(by), *at):
         known = offered.names if name in at else offered.of_row
@@ -195,9 +190,7 @@ def _settings(
 
     if held := [f"{n} = {shown(n, lists[n][0])}" for n in at if not np.ndim(at[n])]:
         facts["held at"] = ", ".join(held)
-    if free := [
-        n for n in fit.projection.variables if n in table.cohorts and n not in (*grouped, *at)
-    ]:
+    if free := [n for n in fit.variables if n in table.cohorts and n not in (*grouped, *at)]:
         facts["averaged over"] = ", ".join(free)
     names = (*grouped, *(name for name in at if np.ndim(at[name])))
     every = (g | dict(zip(lists, v, strict=True)) for g in groups for v in product(*lists.values()))
@@ -205,12 +198,10 @@ def _settings(
 
 
 def _averaged(
-    fit: RegressionFit, fixed: Mapping[str, Any], along: pd.DataFrame
+    fit: FitState, fixed: Mapping[str, Any], along: pd.DataFrame
 ) -> tuple[FloatArray, FloatArray, str]:
     """The rate at each row of `along` and its gradient: a mean over units, a sum over types."""
-    observed, table = fit.solution.model.observed, fit.table
-    assert isinstance(observed, TableCells)
-    offered, used = observed.variables, fit.solution.model.design.variables
+    table, offered, used = fit.table, fit.offered, fit.solution.model.design.variables
     by_type = bool(table.types)
     free = [n for n in (*used, *offered.keys) if n in offered.of_row and n not in fixed]
     mix, group = distinct_rows(offered.rows(free, table.cohorts))
@@ -239,7 +230,7 @@ def _averaged(
 
 
 def _limits(
-    fit: RegressionFit, estimate: FloatArray, gradient: FloatArray, level: float
+    fit: FitState, estimate: FloatArray, gradient: FloatArray, level: float
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The standard error and limits. A rate of zero has no upper limit on the log scale."""
     se = np.where(np.isnan(estimate), np.nan, np.sqrt(fit.covariance.of_each(gradient)))

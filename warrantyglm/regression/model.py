@@ -1,140 +1,150 @@
-"""A design on its observations, with the cells whose fitted rate is exactly zero set aside."""
+"""`glm`: the log-linear model of Kalbfleisch & Lawless (1993, eqs. 7.1, 8.2, 8.3)."""
 
+import re
+import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from math import prod
+from types import FrameType
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from warrantyglm.errors import ModelError
-from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray
-from warrantyglm.numerics.formula import Design, columns_used
-from warrantyglm.numerics.terms import Term
-from warrantyglm.regression.frames import Observed
-from warrantyglm.regression.layout import Index, Layout, size_of
-from warrantyglm.regression.matrix import Matrix
+from warrantyglm.data.dataset import WarrantyData
+from warrantyglm.docstrings import documented
+from warrantyglm.errors import OptionError, suggest
+from warrantyglm.formula.design import FUNCTIONS, split_formula
+from warrantyglm.formula.expression import QUOTED, detached
+from warrantyglm.regression.estimation import Engine, FitOptions, Specification, observations
+from warrantyglm.regression.results import RegressionFit
+from warrantyglm.regression.solver.variables import Variables
+from warrantyglm.tables.table import ClaimTable
+from warrantyglm.tables.tabulate import tabulate
+from warrantyglm.time_axis import PeriodName
+from warrantyglm.validation import check_type
+from warrantyglm.variance.components import Dispersion, Variance
 
-MOST_COLUMNS = 20_000
-MOST_FACTORISED = 6_000
 
+@documented
+def glm(
+    formula: str,
+    data: ClaimTable | pd.DataFrame,
+    *,
+    exposure: str | None = None,
+    unit: str | None = None,
+    calendar_covariates: pd.DataFrame | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> "GLM":
+    """A model for expected claims, exposure × exp(x'β), with x given by a patsy formula.
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """The likelihood has no finite maximum where claims are absent in a way the formula can fit.
+    A formula is Python code and is run: never take one from someone you do not trust.
 
-    Such cells get a rate of zero and take no further part: those in a combination of levels that
-    is `empty`, and those where x'd is below -1/2 for one of the other `directions` d.
+    Parameters
+    ----------
+    formula : str
+        Such as "claims ~ C(age) + C(plant)". A table offers `age`, `mid_age`, `sale`, `calendar`,
+        `month_of_year`, `time_of_year` and its `by` columns.
+    data : ClaimTable or DataFrame
+        A table carries its own exposure.
+    exposure, unit : str, optional
+        For a frame, the columns of the exposure and of the unit that each row belongs to.
+    calendar_covariates : DataFrame, optional
+        A `date` column, and values that change with calendar time.
+    context : dict, optional
+        The formula's other names. By default they are the caller's variables.
+
+    Returns
+    -------
+    GLM
+        The checked model. Call its `fit`.
+
+    Examples
+    --------
+    >>> data = wg.demo_fleet().load("2024-12-29")
+    >>> table = wg.tabulate(data, by="production_quarter")
+    >>> wg.glm("claims ~ C(age) + C(production_quarter)", table).fit().test("production_quarter").df
+    3
     """
+    split_formula(formula)
+    if context is None:
+        context = _callers_names(formula, data, sys._getframe(1), calendar_covariates)
+    check_type("context=", context, Mapping, "a dict of names")
+    context = {name: detached(value) for name, value in context.items()}
+    observed = observations(formula, data, exposure, unit, calendar_covariates, context)
+    return GLM.on(formula, observed, context, exposure)
 
-    observed: Observed
-    design: Design
-    empty: tuple[tuple[Term, IntArray], ...] = ()
-    directions: tuple[FloatArray, ...] = ()
 
-    @classmethod
-    def learn(
-        cls, formula: str, observed: Observed, columns: Sequence[str], context: Mapping[str, Any]
-    ) -> "Model":
-        """Check a formula, and take each reference level from those that have claims."""
-        observed = observed.using(columns_used(formula, columns, context))
-        model = cls(observed, Design.learn_from(formula, columns, observed.learning_rows, context))
-        model._check()
-        references = {}
-        for factor in model.layout.factors:
-            if factor.levels is not None and factor.contrasts is None:
-                references[factor.code] = int(
-                    model.layout.values(factor, observed.claimed.index).min()
-                )
-        if any(references.values()):
-            terms = tuple(term.referred_to(references) for term in model.design.parts)
-            model = cls(observed, replace(model.design, parts=terms))
-        return model.with_terms(model.design.parts)
-
-    @cached_property
-    def layout(self) -> Layout:
-        """The design along the axes of the observations."""
-        return Layout(self.design, self.observed.axes)
-
-    @cached_property
-    def claimed_rows(self) -> Matrix:
-        """x for each cell that holds claims."""
-        return self.layout.matrix(self.observed.claimed.index)
-
-    @cached_property
-    def claim_totals(self) -> FloatArray:
-        """Σ y x."""
-        return self.claimed_rows.total(self.observed.claimed.amount)
-
-    def with_terms(self, terms: Sequence[Term]) -> "Model":
-        """A model of these terms, with its empty levels found."""
-        whole = tuple(terms) == self.design.parts
-        formula = self.design.formula if whole else " + ".join(term.name for term in terms)
-        model = self if whole else Model(self.observed, Design(formula, tuple(terms)))
-        # An interaction spans its combinations of levels only with the terms it was coded against.
-        dropped = [{f.code for f in t.factors} for t in self.design.parts if t not in terms]
-        spanned = [
-            term
-            for term in terms
-            if term.categorical
-            and not any(gone < {f.code for f in term.factors} for gone in dropped)
-        ]
-        found = ((term, model._without_claims(term)) for term in spanned)
-        empty = tuple((term, keys) for term, keys in found if len(keys))
-        if not empty and not model.directions:
-            return model
-        found_empty = replace(model, empty=empty, directions=())
-        vars(found_empty)["layout"] = model.layout  # with the factors it has already evaluated
-        return found_empty
-
-    def extended(self, terms: Sequence[Term]) -> "Model":
-        """The same cells, with further columns."""
-        design = Design(self.design.formula, (*self.design.parts, *terms))
-        added = len(design.names) - len(self.design.names)
-        directions = tuple(np.pad(direction, (0, added)) for direction in self.directions)
-        observed = self.observed.using([*self.observed.names, *design.variables])
-        return Model(observed, design, self.empty, directions)
-
-    def silent(self, layout: Layout, index: Index) -> BoolArray:
-        """The points, on any axes, at which the rate is zero."""
-        silent = np.zeros(size_of(index), dtype=bool)
-        for term, keys in self.empty:
-            silent |= np.isin(layout.combination(term, index), keys)
-        if self.directions:
-            silent |= (layout.matrix(index).dot(np.transpose(self.directions)) < -0.5).any(axis=1)
-        return silent
-
-    def _without_claims(self, term: Term) -> IntArray:
-        claimed = self.layout.combination(term, self.observed.claimed.index)
-        if prod(term.shape) <= len(claimed) and np.bincount(claimed, None, prod(term.shape)).all():
-            return np.arange(0)
-        seen = self.layout.combination(term, self.observed.places(term.variables))
-        return np.unique(seen[~np.isin(seen, claimed)])
-
-    def _check(self) -> None:
-        if not self.observed.claimed.amount.size:
-            raise ModelError("There are no claims, so no rate can be modelled.")
-        for term in self.design.parts:
-            if prod(term.shape) > 5 * MOST_COLUMNS:
-                raise ModelError(self._too_wide(term, prod(term.shape)))
-        layout = self.layout
-        if layout.width > MOST_COLUMNS or layout.factorised > MOST_FACTORISED:
-            widest = max(self.design.parts, key=lambda term: term.width)
-            raise ModelError(self._too_wide(widest, layout.width))
-        if not layout.width:
-            raise ModelError("The formula has no columns.")
-        for factor in layout.factors:
-            if reason := layout.unknown(self.observed.places(factor.variables), [factor])[1]:
-                hint = " Use mid_age, which is never 0." if reason.endswith(" age = 0.") else ""
-                raise ModelError(reason + hint)
-
-    @staticmethod
-    def _too_wide(term: Term, width: int) -> str:
-        return (
-            f"The formula has {width:,} coefficients, too many to fit. Use a longer period, or a "
-            f'spline or fewer levels in "{term.name}".'
+def table_by(
+    data: ClaimTable | WarrantyData, by: Sequence[str], period: PeriodName | float | None
+) -> ClaimTable:
+    """The table itself if it has these columns and that period; otherwise one made to have them."""
+    if isinstance(data, WarrantyData):
+        return tabulate(data, period, [name for name in by if name != "sale"])
+    if not isinstance(data, ClaimTable):
+        raise OptionError(
+            f"Pass the result of wg.load or wg.tabulate, not a {type(data).__name__}."
         )
+    lacking = [name for name in by if name not in (*data.by, "sale")]
+    if lacking and data.data is None:
+        raise OptionError(
+            f'The table is not by "{lacking[0]}".{suggest(lacking[0], [*data.by, "sale"])}'
+        )
+    changes = {} if period is None else {"period": period}
+    return data.retabulate(by=[*data.by, *lacking], **changes) if lacking or changes else data
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+class GLM(Specification):
+    """A checked formula on its data, made by `glm`."""
+
+    @documented
+    def fit(
+        self,
+        variance: Variance | None = None,
+        dispersion: Dispersion | None = None,
+        engine: Engine = "native",
+    ) -> RegressionFit:
+        """Maximise the Poisson likelihood, and estimate the covariance under `variance`.
+
+        The default is `robust` given unit ids. Without them it is `cohort` if there are enough sale
+        periods for every term, and otherwise `mixed` or `quasi`, whichever the counts support.
+
+        Parameters
+        ----------
+        engine : {"native", "statsmodels"}
+            statsmodels gives the same answer from the design matrix written out, as a check.
+
+        Returns
+        -------
+        RegressionFit
+            The estimates under statsmodels' names, with tests, curves and residuals.
+
+        Examples
+        --------
+        >>> table = wg.tabulate(wg.demo_fleet().load("2024-12-29"))
+        >>> wg.glm("claims ~ log(mid_age)", table).fit("quasi").params.round(2).tolist()
+        [-3.9, -0.24]
+        """
+        return RegressionFit.estimate(self, FitOptions(variance, dispersion, engine))
+
+    def __repr__(self) -> str:
+        return f"Model {self.formula}, not yet fitted: call .fit()"
+
+
+def _callers_names(formula: str, data: object, caller: FrameType, joined: object) -> dict[str, Any]:
+    """Never a variable that shares its name with a column, tabulated or not."""
+    if str(caller.f_globals.get("__name__")).startswith("warrantyglm."):
+        return {}
+    taken = {"C", "Q", "np", "pd", "claims", *getattr(joined, "columns", ())}
+    if isinstance(data, ClaimTable):
+        taken |= {*Variables(data).names, "type", *(data.data.covariates if data.data else ())}
+    elif isinstance(data, pd.DataFrame):
+        taken |= set(data.columns)
+    scope = {**caller.f_globals, **caller.f_locals}
+    unquoted = re.sub(rf"{QUOTED}|\.\w+|\w+ *=(?!=)", " ", split_formula(formula)[1])
+    names, called = (set(re.findall(form, unquoted)) for form in (r"\w+", r"(\w+) *\("))
+
+    def meant(name: str) -> bool:
+        """It replaces a function of ours only if it suits the use: `math.log` takes no array."""
+        value = scope[name]
+        suits = callable(value) == (name in called) and getattr(value, "__module__", "") != "math"
+        return name not in FUNCTIONS or (suits and value is not FUNCTIONS[name])
+
+    return {name: scope[name] for name in names - taken & set(scope) if meant(name)}

@@ -1,35 +1,30 @@
 """`compare_periods`: do production periods differ (Kalbfleisch & Lawless 1993, section 7)?"""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from warrantyglm.data.axis import PeriodName
-from warrantyglm.data.dataset import MISSING, By, WarrantyData, column_names
-from warrantyglm.display import Description, Result, format_number
-from warrantyglm.errors import DataError, ModelError, OptionError, check_probability, quietly
+from warrantyglm.data.dataset import MISSING, WarrantyData
+from warrantyglm.docstrings import documented
+from warrantyglm.errors import DataError, ModelError, OptionError, quietly
+from warrantyglm.formula.expression import spelt
+from warrantyglm.formula.terms import Term
 from warrantyglm.numerics.arrays import FloatArray, divide, sum_by, whole_if_possible
-from warrantyglm.numerics.expression import spelt
-from warrantyglm.numerics.inference import HypothesisTest, critical_value
-from warrantyglm.numerics.terms import Term
-from warrantyglm.regression.change import ChangeSearch, search
-from warrantyglm.regression.covariance import Covariance, Noise
-from warrantyglm.regression.fit import RegressionFit
-from warrantyglm.regression.hypotheses import Nested, find_terms
-from warrantyglm.regression.specify import glm, table_by
-from warrantyglm.regression.summary import plot_ratios
-from warrantyglm.regression.sums import sums_for
-from warrantyglm.regression.tables import student_pvalue
+from warrantyglm.numerics.inference import HypothesisTest, critical_value, student_pvalue
+from warrantyglm.plotting import Axes, plot_ratios
+from warrantyglm.regression.changepoint import ChangeSearch, search
+from warrantyglm.regression.covariance import Covariance
+from warrantyglm.regression.hypothesis_tests import Nested, find_terms
+from warrantyglm.regression.model import glm, table_by
+from warrantyglm.regression.results import RegressionFit
+from warrantyglm.regression.solver.separable import sums_for
+from warrantyglm.results import Description, Result, format_number
 from warrantyglm.tables.table import ClaimTable
-from warrantyglm.tables.variance import Dispersion, Variance
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from warrantyglm.time_axis import PeriodName
+from warrantyglm.validation import By, check_probability, column_names
+from warrantyglm.variance.components import Dispersion, Variance, VarianceComponents
 
 _FEW_CLAIMS = 20  # expected; below this a period gets binomial limits in place of normal ones
 
@@ -61,7 +56,12 @@ class PeriodComparison(Result):
         frame = self.frame.set_index(self.frame.columns[0]).dropna(subset="ratio")
         return plot_ratios(frame, "Claim rate relative to the other periods", ax)
 
+    def behind(self) -> Result:
+        """The fit."""
+        return self.fit
 
+
+@documented
 def compare_periods(
     data: ClaimTable | WarrantyData,
     by: str = "production_period",
@@ -73,11 +73,30 @@ def compare_periods(
     level: float = 0.95,
     seed: int = 0,
 ) -> PeriodComparison:
-    """Compare the claim rates of the groups in `by`, at equal ages.
+    """Compare the claim rates of production periods, or of any groups, at equal ages.
 
-    `by="sale"` compares sale periods. `adjust` names other covariates to hold equal, and `period`
-    is the length of the ages. The search for a change runs over production dates if `by` is made
-    from them, and otherwise over the groups if they have an order.
+    The search for a change runs over production dates if `by` is made from them, and otherwise over
+    the groups if they have an order.
+
+    Parameters
+    ----------
+    data : WarrantyData or ClaimTable
+        The fleet.
+    by : str
+        The column to compare, or `"sale"` for sale periods.
+    adjust : str or list of str, optional
+        Other covariates to hold equal.
+
+    Returns
+    -------
+    PeriodComparison
+        The `overall` test, each period against the rest, and the search for a `change`.
+
+    Examples
+    --------
+    >>> data = wg.demo_fleet().load("2024-12-29").with_production_period(months=2)
+    >>> wg.compare_periods(data).overall.pvalue < 0.001
+    True
     """
     check_probability("level", level)
     others = column_names(adjust)
@@ -92,15 +111,17 @@ def compare_periods(
     nested = Nested.dropping(fit, [term], f"every {by} has the same claim rate")
     overall, covariance = nested.test(None), fit.covariance
     # The search compares groups of a few days, too small for a sandwich.
-    noise = fit.modelled_noise if fit.variance in ("robust", "cohort") else covariance.noise
+    components = (
+        fit.modelled_components if fit.variance in ("robust", "cohort") else covariance.components
+    )
     if nested.too_little:
-        covariance = Covariance.of(fit.solution, sums_for(fit.solution.model), noise)
-    frame = _against_the_rest(fit, term, covariance, noise, level)
+        covariance = Covariance.of(fit.solution, sums_for(fit.solution.model), components)
+    frame = _against_the_rest(fit, term, covariance, components, level)
     if by == "sale":
         frame[by] = table.timeline.labels(frame[by])
     ordered = _in_order(table, by, others)
-    change = None if ordered is None else search(*ordered, baseline, noise, level, seed)
-    about = _describe(fit, overall, frame, change, others, covariance.noise, level)
+    change = None if ordered is None else search(*ordered, baseline, components, level, seed)
+    about = _describe(fit, overall, frame, change, others, covariance.components, level)
     return PeriodComparison(overall, change, fit, frame, about)
 
 
@@ -114,7 +135,11 @@ def holm(pvalues: FloatArray) -> FloatArray:
 
 
 def _against_the_rest(
-    fit: RegressionFit, term: Term, covariance: Covariance, noise: Noise, level: float
+    fit: RegressionFit,
+    term: Term,
+    covariance: Covariance,
+    components: VarianceComponents,
+    level: float,
 ) -> pd.DataFrame:
     model, table, (factor,) = fit.solution.model, fit.table, term.factors
     levels, columns = factor.levels or (), model.design.terms[term.name]
@@ -141,8 +166,8 @@ def _against_the_rest(
         reach = np.exp(critical_value(level, df) * se)
         limits = np.array([ratio / reach, ratio * reach, student_pvalue(np.log(ratio) / se, df)])
 
-    spread = noise.frailty * divide(share * claims.sum(), units)
-    spread += max(noise.dispersion, 1) if noise.variance == "quasi" else 1
+    spread = components.frailty * divide(share * claims.sum(), units)
+    spread += max(components.dispersion, 1) if components.variance == "quasi" else 1
     fewest = np.minimum(np.minimum(share, 1 - share) * claims.sum(), 4 * np.minimum(claims, rest))
     binomial = _binomial(claims / spread, rest / spread, share, level)
     limits = np.where(fewest < _FEW_CLAIMS * spread, binomial, limits)
@@ -201,27 +226,27 @@ def _describe(
     frame: pd.DataFrame,
     change: ChangeSearch | None,
     others: list[str],
-    noise: Noise,
+    components: VarianceComponents,
     level: float,
 ) -> Description:
     by, marked = frame.columns[0], frame[frame["adjusted_pvalue"] < 1 - level]
-    age = "age" if fit.table.exposure.ageing is None else "exact age"
+    age = "exact age" if fit.table.has_exact_ages else "age"
     facts = {"age": fit.table.timeline.name, "adjusted for": ", ".join([age, *others])}
     facts["all equal"] = f"p = {format_number(overall.pvalue)} ({overall.method})"
     for word, rows in (("worse", marked["ratio"] > 1), ("better", marked["ratio"] < 1)):
         if rows.any() or word == "worse":
             facts[f"{word} than the rest"] = ", ".join(map(str, marked.loc[rows, by])) or "none"
     if change is not None:
-        found = change.frame[change.frame["pvalue"] < 1 - level]
-        dates = found["date"].astype(str)
-        parts = zip(dates, found["ratio"], found["pvalue"], strict=True)
+        significant = change.frame[change.frame["pvalue"] < 1 - level]
+        dates = significant["date"].astype(str)
+        parts = zip(dates, significant["ratio"], significant["pvalue"], strict=True)
         facts["rate changed"] = (
             "; ".join(
                 f"× {ratio:.3g} from {date} (p = {format_number(p)})" for date, ratio, p in parts
             )
             or f"no date stands out (p = {format_number(change.pvalue)})"
         )
-    facts["limits"] = f"{100 * level:g}%, {noise.name}"
+    facts["limits"] = f"{100 * level:g}%, {components.name}"
     notes = [*fit.notes, *overall.notes]
     if "better than the rest" in facts and (marked["ratio"] > 1).any():
         notes.append(

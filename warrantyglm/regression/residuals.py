@@ -1,25 +1,20 @@
 """Residuals (Kalbfleisch & Lawless 1993, eqs. 2.8, 2.13), pooled where the cells are sparse."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from warrantyglm.display import COLOURS, Description, Result, axes
 from warrantyglm.errors import ModelError, OptionError
 from warrantyglm.numerics.arrays import FloatArray, divide, sum_by, whole_if_possible
-from warrantyglm.regression.cellwise import every_cell, fitted_runs
-from warrantyglm.regression.observed import TableCells
+from warrantyglm.plotting import COLOURS, Axes, axes
+from warrantyglm.regression.estimation import FitState
+from warrantyglm.regression.solver.fitted import every_cell, fitted_runs
+from warrantyglm.results import Description, Result
 from warrantyglm.tables.timeline import Timeline
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from warrantyglm.regression.fit import RegressionFit
+from warrantyglm.validation import generator
 
 Pool = Literal["auto"] | int | None
 
@@ -51,8 +46,8 @@ class Residuals(Result):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the quantile residuals by sale and age; for a plain frame, by fitted value."""
-        frame, line, width = self.frame, self.timeline, self.width
-        if line is None:
+        frame, timeline, width = self.frame, self.timeline, self.width
+        if timeline is None:
             ax = axes(ax, xlabel="Fitted claims", ylabel="Quantile residual")
             ax.plot(frame["expected"], frame["quantile"], ".", color=COLOURS[0])
             ax.axhline(0, color="black", linewidth=0.8)
@@ -62,7 +57,7 @@ class Residuals(Result):
         sale, age = frame["sale"].to_numpy() // width, frame["age"].to_numpy() // width
         grid = np.full((sale.max() + 1, age.max() + 1), np.nan)
         grid[sale, age] = frame["quantile"]
-        ax = axes(ax, xlabel=f"Age ({line.name})", ylabel="Sold")
+        ax = axes(ax, xlabel=f"Age ({timeline.name})", ylabel="Sold")
         ax.grid(False)
         ax.set_facecolor("#d9d9d9")
         n_sales, n_ages = (size * width - 0.5 for size in grid.shape)
@@ -70,7 +65,7 @@ class Residuals(Result):
             grid, "RdBu_r", aspect="auto", vmin=-4, vmax=4, extent=(-0.5, n_ages, n_sales, -0.5)
         )
         ticks = np.unique(np.linspace(0, frame["sale"].max(), 7).round().astype(int))
-        ax.set_yticks(ticks, line.labels(ticks))
+        ax.set_yticks(ticks, timeline.labels(ticks))
         ax.figure.colorbar(image, ax=ax, label="Residual (red: more claims than fitted)")
         return ax
 
@@ -99,7 +94,7 @@ class Residuals(Result):
         many = len(self.frame) > _MOST_POINTS
         return self.frame.sample(_MOST_POINTS, random_state=0) if many else self.frame
 
-    def _shown(self) -> pd.DataFrame:
+    def preview(self) -> pd.DataFrame:
         """The ten that are farthest from the fit."""
         worst = self.frame.iloc[np.argsort(-self.frame["quantile"].abs().fillna(0).to_numpy())[:10]]
         if self.timeline is None:
@@ -107,14 +102,14 @@ class Residuals(Result):
         return worst.assign(sale=self.timeline.labels(worst["sale"]))
 
 
-def residuals(fit: RegressionFit, pool: Pool, seed: int) -> Residuals:
+def residuals(fit: FitState, pool: Pool, seed: int) -> Residuals:
     """`pool` is the width of the blocks of sale periods and ages; they pool covariates too."""
     if not (pool is None or pool == "auto" or (isinstance(pool, int) and pool >= 1)):
         raise OptionError(f'pool={pool!r} must be "auto", None or a number of periods.')
     observed, width, line = fit.solution.model.observed, None, None
-    if isinstance(observed, TableCells):
+    if observed.table is not None:
         line = observed.table.timeline
-        frame, width = (_cells(fit), None) if pool is None else _blocks(fit, observed, pool)
+        frame, width = (_cells(fit), None) if pool is None else _blocks(fit, pool)
         cells = (
             f"blocks of {width} by {width} {line.periods.name}s" if width != 1 else "sale by age"
         )
@@ -122,7 +117,7 @@ def residuals(fit: RegressionFit, pool: Pool, seed: int) -> Residuals:
     else:
         rows = every_cell(fit.solution)
         frame = pd.DataFrame(
-            {"claims": rows.claims, "expected": rows.expected}, observed.frame.index
+            {"claims": rows.claims, "expected": rows.expected}, observed.row_labels
         )
         frame, facts = frame.assign(excess=frame["expected"]), {"cells": "the rows of the frame"}
     y, mu, excess = frame["claims"].to_numpy(), frame["expected"].to_numpy(), frame.pop("excess")
@@ -143,14 +138,14 @@ def residuals(fit: RegressionFit, pool: Pool, seed: int) -> Residuals:
     return Residuals(frame, width, line, Description(title, facts))
 
 
-def _cells(fit: RegressionFit) -> pd.DataFrame:
+def _cells(fit: FitState) -> pd.DataFrame:
     frame, expected = fit.table.to_frame(), every_cell(fit.solution).expected
     kept = frame[["calendar", "age", "sale", *fit.table.by, "claims"]]
     return kept.assign(expected=expected, excess=expected / frame["units"])
 
 
-def _blocks(fit: RegressionFit, observed: TableCells, pool: int | str) -> tuple[pd.DataFrame, int]:
-    table = observed.table
+def _blocks(fit: FitState, pool: int | str) -> tuple[pd.DataFrame, int]:
+    table = fit.table
     sale, units = (table.cohorts[name].to_numpy() for name in ("sale", "units"))
     shape = (int(sale.max()) + 1, table.exposure.n_ages)
     width = pool if isinstance(pool, int) else -(-max(shape) // _MOST_ACROSS)
@@ -159,21 +154,27 @@ def _blocks(fit: RegressionFit, observed: TableCells, pool: int | str) -> tuple[
         sums = np.zeros((4, n_sales * n_ages))
         for run in fitted_runs(fit.solution):
             # A cohort's frailty acts on its whole total within a block.
-            own = (run.owner - run.owner[0]) * n_ages + run.index["age"] // width
-            size = int(own.max()) + 1
-            totals = [sum_by(own, part, size) for part in (run.exposure, run.claims, run.expected)]
+            block = (run.owner - run.owner[0]) * n_ages + run.index["age"] // width
+            size = int(block.max()) + 1
+            totals = [
+                sum_by(block, part, size) for part in (run.exposure, run.claims, run.expected)
+            ]
             cohort, age = np.divmod(np.arange(size) + run.owner[0] * n_ages, n_ages)
             totals.append(divide(totals[2] ** 2, units[cohort]))
             place = sale[cohort] // width * n_ages + age
             sums += [sum_by(place, part, sums.shape[1]) for part in totals]
-        seen = np.flatnonzero(sums[0])
+        observed = np.flatnonzero(sums[0])
         typical = float(np.median(sums[2][sums[2] > 0]))
-        if pool != "auto" or typical >= _ENOUGH or len(seen) <= 16:
+        if pool != "auto" or typical >= _ENOUGH or len(observed) <= 16:
             break
-        widest = max(int(width * np.sqrt(len(seen) / 12)), width + 1)
+        widest = max(int(width * np.sqrt(len(observed) / 12)), width + 1)
         width = min(max(int(np.ceil(width * np.sqrt(_ENOUGH / typical))), width + 1), widest)
-    _, claims, expected, squares = sums[:, seen]
-    columns = {"sale": seen // n_ages * width, "age": seen % n_ages * width, "claims": claims}
+    _, claims, expected, squares = sums[:, observed]
+    columns = {
+        "sale": observed // n_ages * width,
+        "age": observed % n_ages * width,
+        "claims": claims,
+    }
     return pd.DataFrame(
         {**columns, "expected": expected, "excess": divide(squares, expected)}
     ), width
@@ -183,7 +184,7 @@ def _quantile_residuals(y: FloatArray, mu: FloatArray, scale: FloatArray, seed: 
     """Dunn and Smyth (1996), for negative binomial counts with the variance `scale * mu`."""
     extra = np.maximum(scale - 1, 1e-8)
     counts, y = stats.nbinom(mu / extra, 1 / (1 + extra)), np.round(y)
-    share = np.random.default_rng(seed).uniform(size=len(y))
+    share = generator(seed).uniform(size=len(y))
     here = counts.pmf(y)
     # Each tail is worked out from its own end, so that neither rounds to 1.
     below, above = counts.cdf(y - 1) + share * here, counts.sf(y) + (1 - share) * here

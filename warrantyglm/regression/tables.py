@@ -1,41 +1,32 @@
 """A fit's tables: coefficients, a test of every term, the analysis of deviance and QAIC."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from warrantyglm.errors import check_probability
-from warrantyglm.numerics.arrays import FloatArray
-from warrantyglm.numerics.inference import critical_value
-from warrantyglm.numerics.terms import Term
-from warrantyglm.regression.hypotheses import (
-    Method,
+from warrantyglm.formula.terms import Term
+from warrantyglm.numerics.inference import ParameterEstimates
+from warrantyglm.regression.estimation import FitState
+from warrantyglm.regression.hypothesis_tests import (
     Nested,
+    TestMethod,
     Untestable,
     check_same_data,
     columns_of,
-    full_rank,
 )
-from warrantyglm.regression.solver import solve
-from warrantyglm.regression.sums import sums_for
-
-if TYPE_CHECKING:
-    from warrantyglm.regression.fit import RegressionFit
+from warrantyglm.regression.solver.newton import full_rank, solve
+from warrantyglm.regression.solver.separable import sums_for
+from warrantyglm.validation import check_option
 
 
-def coefficients(fit: RegressionFit, level: float) -> pd.DataFrame:
+def coefficients(fit: FitState, level: float) -> pd.DataFrame:
     """Estimates with Student or normal limits. A level without claims has Poisson's exact limit."""
-    check_probability("level", level)
-    estimate, se, df = fit.params.to_numpy(), fit.bse.to_numpy(), fit.coefficient_df
-    statistic = np.divide(estimate, se, out=np.full(len(se), np.nan), where=se > 0)
-    reach = critical_value(level, df) * se
-    lower, upper = estimate - reach, estimate + reach
+    estimate, names = fit.params.to_numpy(), fit.params.index.rename("coefficient")
+    estimates = ParameterEstimates(names, estimate, fit.bse.to_numpy() ** 2, fit.coefficient_df)
+    lower, upper = estimates.limits(level)
     model = fit.solution.model
     for term, _ in model.empty:
         columns = columns_of(model.design, [term])
@@ -46,24 +37,10 @@ def coefficients(fit: RegressionFit, level: float) -> pd.DataFrame:
             if fit.solution.basis.estimable[columns].any() or fit.solution.basis.null.size == 0:
                 with np.errstate(divide="ignore"):
                     upper[zero] = np.log(-np.log((1 - level) / 2) * max(fit.scale, 1) / expected)
-    table = {
-        "estimate": estimate,
-        "se": se,
-        "statistic": statistic,
-        "pvalue": student_pvalue(statistic, df),
-        "lower": lower,
-        "upper": upper,
-    }
-    return pd.DataFrame(table, index=fit.params.index.rename("coefficient"))
+    return estimates.tidy(level).assign(lower=lower, upper=upper)
 
 
-def student_pvalue(statistic: FloatArray, df: FloatArray) -> FloatArray:
-    """The two-sided p-value of Student's t; of the normal distribution where `df` is infinite."""
-    finite, low = np.isfinite(df), -np.abs(statistic)
-    return 2 * np.where(finite, special.stdtr(np.where(finite, df, 1), low), special.ndtr(low))
-
-
-def rate_ratios(fit: RegressionFit, terms: Sequence[Term] | None, level: float) -> pd.DataFrame:
+def rate_ratios(fit: FitState, terms: Sequence[Term] | None, level: float) -> pd.DataFrame:
     """exp(β) for `terms`, or for all whose coefficients can be read one by one."""
     design = fit.solution.model.design
     if terms is None:
@@ -85,8 +62,9 @@ def is_baseline(term: Term) -> bool:
     return term.categorical and term.variables in (["age"], ["calendar"])
 
 
-def every_term(fit: RegressionFit, method: Method | None) -> pd.DataFrame:
+def every_term(fit: FitState, method: TestMethod | None) -> pd.DataFrame:
     """Each term tested with all the others kept."""
+    check_option("method", method, TestMethod, optional=True)
     rows: dict[str, tuple[float, float, float, float, str]] = {}
     for term in fit.solution.model.design.parts:
         if not term.factors:
@@ -102,14 +80,14 @@ def every_term(fit: RegressionFit, method: Method | None) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), names)
 
 
-def analysis_of_deviance(fit: RegressionFit) -> pd.DataFrame:
+def analysis_of_deviance(fit: FitState) -> pd.DataFrame:
     """Terms added one at a time, each fall in deviance scaled by the full model's dispersion."""
     model = fit.solution.model
     terms = [term for term in model.design.parts if term.width]
     steps = [solve(model.with_terms(terms[:count]))[0] for count in range(1, len(terms))]
     steps.append(fit.solution)
     ranks = [
-        full_rank(s.model) if s.model.empty or s.model.directions else s.basis.rank for s in steps
+        full_rank(s.model) if s.model.empty or s.model.recessions else s.basis.rank for s in steps
     ]
     df = np.diff(ranks, prepend=np.nan)
     fall = -np.diff([step.deviance for step in steps], prepend=np.nan).clip(max=0)
@@ -130,7 +108,7 @@ def analysis_of_deviance(fit: RegressionFit) -> pd.DataFrame:
     return pd.DataFrame(table, pd.Index([term.name for term in terms], name="term"))
 
 
-def qaic_table(fits: Sequence[RegressionFit]) -> pd.DataFrame:
+def qaic_table(fits: Sequence[FitState]) -> pd.DataFrame:
     """QAIC = -2 log L / σ² + 2(k + 1), with the σ² of the largest model; best first."""
     for other in fits[1:]:
         check_same_data(fits[0], other)

@@ -1,5 +1,5 @@
 """Reports as HTML, Excel and JSON. They present results and estimate nothing themselves."""
 
-from warrantyglm.reporting.write import report
+from warrantyglm.reporting.report import report
 
 __all__ = ["report"]

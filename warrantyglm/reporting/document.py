@@ -1,14 +1,60 @@
-"""What a report holds, whatever the format it is written in."""
+"""What a report holds, whatever its format, and how it words numbers and dates."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from warrantyglm.display import Result
+from warrantyglm.results import Result
 
+NAMED = 3  # periods, alarms or ratios spelled out in one finding
+LEAST_REACHED = 0.05  # of the fleet, for a time in service to make the headline
 Drawing = Callable[[Any], object]  # draws on the matplotlib axes it is given
+
+
+def limits_text(row: pd.Series, level: float) -> str:
+    return f"({interval_text(level)} {number_text(row['lower'])} to {number_text(row['upper'])})"
+
+
+def interval_text(level: float) -> str:
+    return f"{100 * level:g}% interval"
+
+
+def number_text(value: float) -> str:
+    """Three significant digits, with larger numbers written out in full."""
+    if not np.isfinite(value):
+        return "unknown" if np.isnan(value) else "no limit"
+    decimals = 0 if value == round(value) else max(2 - int(np.floor(np.log10(abs(value)))), 0)
+    return f"{value:,.{decimals}f}"
+
+
+def money_text(value: float) -> str:
+    return f"{value:,.2f}" if 1 <= abs(value) < 1000 else number_text(value)
+
+
+def ratio_text(value: float) -> str:
+    return f"{value:.2f}" if 0.1 <= value < 10 else number_text(value)
+
+
+def percent_text(share: float) -> str:
+    return "Under 1%" if share < 0.005 else f"{share:.0%}"
+
+
+def date_text(time: Any) -> str:
+    if isinstance(time, pd.Timestamp):
+        return f"{time:%Y-%m-%d}"
+    return f"{time:.10g}" if isinstance(time, float) else str(time)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def listed(parts: Iterable[str]) -> str:
+    *first, last = parts
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +74,7 @@ class Exhibit:
         """Any result, as it describes, tabulates and draws itself."""
         about, plot = result.describe(), getattr(result, "plot", None)
         drawings = [] if plot is None else [lambda ax: plot(ax=ax)]
-        table, shown = result.to_frame(), result._shown()
+        table, shown = result.to_frame(), result.preview()
         return replace(
             cls(about.title, table, shown, "", drawings, about.facts, about.notes), **changes
         )

@@ -2,12 +2,16 @@
 
 from warrantyglm.sales_delay.delay import SalesDelay
 from warrantyglm.sales_delay.delay_fit import estimate_delay
-from warrantyglm.sales_delay.figures import failure_rate, storage_sensitivity
-from warrantyglm.sales_delay.renewal import renewal_function
 from warrantyglm.sales_delay.returns import ReturnsFit, compare_returns, fit_returns
 from warrantyglm.sales_delay.sales import SalesEstimate, estimate_sales
 from warrantyglm.sales_delay.shipments import load_shipments
-from warrantyglm.sales_delay.storage import expected_claims, multistate_claims
+from warrantyglm.sales_delay.storage import (
+    expected_claims,
+    failure_rate,
+    multistate_claims,
+    renewal_function,
+    storage_sensitivity,
+)
 from warrantyglm.sales_delay.uncertain import sales_sensitivity, uncertain_sales
 
 __all__ = [

@@ -1,27 +1,271 @@
-"""Estimating the sales delay, its error, and whether one delay fits the dates."""
+"""Estimating the sales delay, which is seen only if the unit is sold, or claims, in time."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from warrantyglm.data.axis import TimeAxis
 from warrantyglm.data.dataset import WarrantyData
-from warrantyglm.errors import DataError, ModelError, ModelWarning, check_option, warn
+from warrantyglm.docstrings import documented
+from warrantyglm.errors import DataError, ModelError, ModelWarning, warn
 from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
-from warrantyglm.numerics.families import get_family
-from warrantyglm.sales_delay.curves import REACH, DelayCurve, Given, Parametric, Spline
-from warrantyglm.sales_delay.delay import SalesDelay
-from warrantyglm.sales_delay.likelihood import Sightings, fit, log_likelihoods
+from warrantyglm.numerics.distributions import get_family
+from warrantyglm.numerics.optimize import Optimum, jacobian, maximise
+from warrantyglm.numerics.series import convolve, correlate
+from warrantyglm.sales_delay.delay import (
+    REACH,
+    DelayCurve,
+    Given,
+    Parametric,
+    SalesDelay,
+    Spline,
+    padded,
+    precision,
+    quantiles,
+)
 from warrantyglm.sales_delay.records import Records, read_records
+from warrantyglm.time_axis import TimeAxis
+from warrantyglm.validation import check_option, generator
 
+_LAG_CUTS = np.array([1, 3, 6, 10, 20, 30, 40, 50, 60, 70, 80, 90, 94, 97, 99]) / 100
+_LAG_PRIOR_SD = 3.0  # of a log height; it only pins the scale of h, and bins that nothing links
+_FLOOR = 1e-13
+_MOST_BLOCKS = 8
+_DATES_A_BLOCK = 50
 Shape = Literal["auto", "spline", "lognormal", "gamma", "weibull", "loglogistic", "exponential"]
 _AVERAGED = ("lognormal", "gamma", "weibull", "loglogistic", "spline")
 _FEWEST_DATES = 10
 _DRAWS, _MOST_ERRORS = 100, 6
 _UNSEEN = 0.1  # a share of delays longer than any wait, above which the estimate is a guess
 _SMALL_P = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class DelayObservations:
+    """Counts of units by ticks: waited since production, of delay, or of lag."""
+
+    built: FloatArray  # by wait: every unit
+    claimants: pd.Series  # by wait and delay
+    claim_free: pd.Series  # by wait and delay, those with a date
+    lags: FloatArray
+    spread: int = 1
+
+    @classmethod
+    def of(cls, records: Records) -> "DelayObservations":
+        """From the units and claims that have a production date."""
+        units, size = records.waited >= 0, records.size
+        waited, delay = records.waited[units].astype(int), records.delay[units]
+        dated = _cells(waited, delay, records.dated[units])
+        claimants, lags = dated.iloc[:0], np.zeros(size)
+        if len(records.claims):
+            first = records.usable_claims
+            claimants = _cells(
+                *(first[c].to_numpy(float) for c in ("_waited", "_sales_delay", "_count"))
+            )
+            lags = sum_by(first["_lag"], first["_count"], size)
+        claim_free = dated - claimants.reindex(dated.index, fill_value=0)
+        built = sum_by(waited, (records.dated + records.undated)[units], size)
+        return cls(built, claimants, claim_free[claim_free > 1e-9], lags, records.spread)
+
+    @cached_property
+    def delays(self) -> FloatArray:
+        """All dated units, by delay."""
+        return self._margin(self.claimants, 1) + self._margin(self.claim_free, 1)
+
+    @cached_property
+    def claimed(self) -> FloatArray:
+        """Claimants, by wait."""
+        return self._margin(self.claimants, 0)
+
+    @cached_property
+    def registered(self) -> FloatArray:
+        """Dated claim-free units, by wait."""
+        return self._margin(self.claim_free, 0)
+
+    @cached_property
+    def lag_bins(self) -> FloatArray:
+        """An indicator row for each run of lags over which h is taken as constant."""
+        if not self.lags.any():
+            return np.zeros((0, len(self.lags)))
+        every = 1 if self.lags.sum() >= 200 else 2
+        ends = np.unique(quantiles(self.lags, np.append(_LAG_CUTS[every - 1 :: every], 1)))
+        which = np.searchsorted(ends, np.arange(len(self.lags)))
+        return (which == np.arange(len(ends))[:, None]).astype(float)
+
+    @cached_property
+    def block(self) -> IntArray:
+        """For each wait, its run of production, which has its own ρ and its own share of dates."""
+        runs = int(np.clip(self.delays.sum() // _DATES_A_BLOCK, 1, _MOST_BLOCKS))
+        starts = np.unique(quantiles(self.built, np.arange(1, runs) / runs))
+        return np.searchsorted(starts, np.arange(len(self.built)))
+
+    def from_dates(self, chances: FloatArray, size: int | None = None) -> FloatArray:
+        """g, counted from a production date that may be only the start of the unit's period."""
+        size = size or len(self.built)
+        g, total = padded(chances, size), np.zeros((*chances.shape[:-1], size))
+        for late in range(min(self.spread, size)):
+            total[..., late:] += g[..., : size - late]
+        return total / self.spread
+
+    def lag_cdf(self, heights: FloatArray) -> FloatArray:
+        """H, from the log height of h in each bin."""
+        running = np.cumsum(np.exp(heights) @ self.lag_bins)
+        return divide(running, running[-1])
+
+    def claim_level(self, g: FloatArray, lag_cdf: FloatArray) -> FloatArray:
+        """ρ for each wait: the scale of H that gives its run the claimants seen."""
+        expected = self.built * convolve(g, lag_cdf).clip(0)
+        level = divide(self.in_blocks(self.claimed), self.in_blocks(expected))
+        return np.minimum(level, self.highest_level(lag_cdf))
+
+    def highest_level(self, lag_cdf: FloatArray) -> FloatArray:
+        """The ρ for each wait that just keeps ρH below 1."""
+        oldest = np.searchsorted(self.block, self.block, side="right") - 1
+        return divide(0.999, lag_cdf[oldest])
+
+    def in_blocks(self, by_wait: FloatArray) -> FloatArray:
+        """For each wait (the last axis), the sum over its run of production."""
+        changes = np.diff(self.block, prepend=-1) > 0
+        sums = np.add.reduceat(by_wait, np.flatnonzero(changes), axis=-1)
+        return sums[..., np.cumsum(changes) - 1]
+
+    def _margin(self, cells: pd.Series, level: int) -> FloatArray:
+        return sum_by(cells.index.get_level_values(level), cells, len(self.built))
+
+
+def _cells(waited: FloatArray, delay: FloatArray, count: FloatArray) -> pd.Series:
+    used = (delay >= 0) & (count > 0)
+    keys = [waited[used].astype(np.int64), delay[used].astype(np.int64)]
+    return pd.Series(count[used], pd.MultiIndex.from_arrays(keys)).groupby(level=[0, 1]).sum()
+
+
+@dataclass(frozen=True, eq=False)
+class _Likelihood:
+    """In the curve's parameters, then the log heights of h. Q is held at an earlier estimate."""
+
+    seen: DelayObservations
+    curve: DelayCurve
+    level: FloatArray  # ρ
+    lag_cdf: FloatArray  # H
+
+    def __call__(self, x: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        """The value, the score and minus the expected information."""
+        observations, curve, k = self.seen, self.curve, len(self.curve.start)
+        log_g, size = self._log_g(x[:k]), len(self.level)
+        slopes = jacobian(self._log_g, x[:k]).T if k else np.zeros((0, size))
+        g_and_slopes = np.exp(log_g) * np.vstack([np.ones(size), slopes])
+        value, score, information = (
+            observations.delays @ log_g,
+            np.zeros(len(x)),
+            np.zeros((len(x),) * 2),
+        )
+        score[:k] = slopes @ observations.delays
+        expected = np.zeros(size)  # delays, as the model would have them seen
+        if len(observations.claim_free):
+            totals = self._claim_free(g_and_slopes)
+            value -= _condition(totals, observations.registered, score[:k], information[:k, :k])
+            weight = divide(observations.registered, totals[0])
+            unclaimed = _from_end(weight) - correlate(weight * self.level, self.lag_cdf)
+            expected += g_and_slopes[0] * unclaimed
+        if len(observations.claimants):
+            h, by_bin = (
+                np.exp(x[k:, None]) * observations.lag_bins,
+                observations.lag_bins @ observations.lags,
+            )
+            in_bins = convolve(np.cumsum(h, axis=1), g_and_slopes[0])
+            totals = np.vstack([convolve(g_and_slopes, np.cumsum(h.sum(axis=0))), in_bins])
+            score[k:] = by_bin
+            value += by_bin @ x[k:] - _condition(totals, observations.claimed, score, information)
+            joint = g_and_slopes[0] * correlate(
+                _from_end(divide(observations.claimed, totals[0])), h
+            )
+            expected += joint.sum(axis=0)
+            information[k:, k:] += np.diag(joint.sum(axis=1))
+            information[k:, :k] += joint @ slopes.T
+            information[:k, k:] += slopes @ joint.T
+        information[:k, :k] += (slopes * expected) @ slopes.T
+        prior = np.eye(len(x)) / _LAG_PRIOR_SD**2
+        prior[:k, :k] = precision(curve)
+        away = x - _start(observations, curve)
+        pull = prior @ away
+        return float(value - away @ pull / 2), score - pull, -information - prior
+
+    def dispersion(self, x: FloatArray) -> float:
+        """The scatter of the counts by wait and delay, over what independent units would give.
+
+        Units that are sold in lots raise it, and so do repeat claims that no id tells apart.
+        """
+        observations, g = self.seen, np.exp(self._log_g(x[: len(self.curve.start)]))
+        lag_cdf, squares, total = observations.lag_cdf(x[len(self.curve.start) :]), 0.0, 0.0
+        flat = np.ones(len(g))
+        # A cell's chance is g(s) (a + b H(w - s)).
+        for cells, counts, a, b in (
+            (observations.claimants, observations.claimed, 0 * flat, flat),
+            (observations.claim_free, observations.registered, flat, -self.level),
+        ):
+            wait, delay = (cells.index.get_level_values(level).to_numpy() for level in (0, 1))
+            norm = a * np.cumsum(g) + b * convolve(g, lag_cdf)
+            scale, powers = divide(counts, norm), convolve(lag_cdf ** np.arange(3)[:, None], g**2)
+            means = scale[wait] * g[delay] * (a[wait] + b[wait] * lag_cdf[wait - delay])
+            squared = scale**2 * (a**2 * powers[0] + 2 * a * b * powers[1] + b**2 * powers[2])
+            squares += cells.to_numpy() @ (cells.to_numpy() - 2 * means) + squared.sum()
+            total += np.sum(counts - divide(squared, counts))
+        return max(squares / total, 1.0) if total > 1 else 1.0
+
+    def _log_g(self, theta: FloatArray) -> FloatArray:
+        return np.log(self.seen.from_dates(self.curve.pmf(theta, len(self.level))) + _FLOOR)
+
+    def _claim_free(self, g: FloatArray) -> FloatArray:
+        return np.cumsum(g, axis=-1) - self.level * convolve(g, self.lag_cdf)
+
+
+def _condition(
+    totals: FloatArray, counts: FloatArray, score: FloatArray, information: FloatArray
+) -> float:
+    """Σ n log C, for the chances C (first row) of being seen and their derivatives (the rest).
+
+    The mean score at each wait is taken off `score` and `information` in place.
+    """
+    totals, counts = totals[:, counts > 0], counts[counts > 0]
+    means = totals[1:] / totals[0]
+    score -= means @ counts
+    information -= (means * counts) @ means.T
+    return float(counts @ np.log(totals[0]))
+
+
+def _from_end(values: FloatArray) -> FloatArray:
+    return np.cumsum(values[::-1])[::-1]
+
+
+def _start(seen: DelayObservations, curve: DelayCurve) -> FloatArray:
+    density = seen.lag_bins @ seen.lags / seen.lag_bins.sum(axis=1) / max(seen.lags.sum(), 1)
+    return np.append(curve.start, np.log(density))
+
+
+def log_likelihoods(seen: DelayObservations, g: FloatArray, lag_cdf: FloatArray) -> FloatArray:
+    """The terms that depend on g, for each of its rows, with H and the first row's ρ held fixed."""
+    g = seen.from_dates(g) + _FLOOR
+    claiming = convolve(g, lag_cdf)
+    free = np.cumsum(g, axis=1) - seen.claim_level(g[0], lag_cdf) * claiming
+    claimed, registered = (np.log(chance.clip(_FLOOR)) for chance in (claiming, free))
+    return np.log(g) @ seen.delays - claimed @ seen.claimed - registered @ seen.registered
+
+
+def fit(seen: DelayObservations, curve: DelayCurve) -> tuple[Optimum, float]:
+    """The maximum, in the curve's parameters and then the log heights of h, and the dispersion."""
+    x, k, size = _start(seen, curve), len(curve.start), len(seen.built)
+    if not len(x):
+        return Optimum(x, 0.0, np.zeros((0, 0)), "converged", np.zeros(0, dtype=bool)), 1.0
+    for _ in range(3 if len(seen.claimants) and len(seen.claim_free) else 1):
+        lag_cdf = seen.lag_cdf(x[k:])
+        level = seen.claim_level(seen.from_dates(curve.pmf(x[:k], size)), lag_cdf)
+        likelihood = _Likelihood(seen, curve, level, lag_cdf)
+        optimum = maximise(likelihood, x)
+        x = optimum.x
+    return optimum, likelihood.dispersion(x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +281,7 @@ class _Fitted:
     dispersion: float
 
     @classmethod
-    def of(cls, name: str, seen: Sightings) -> "_Fitted":
+    def of(cls, name: str, seen: DelayObservations) -> "_Fitted":
         delays, spline = seen.delays, name == "spline"
         curve: DelayCurve = Spline.of(delays) if spline else Parametric.of(get_family(name), delays)
         (optimum, dispersion), k = fit(seen, curve), len(curve.start)
@@ -45,7 +289,7 @@ class _Fitted:
         lag_cdf = seen.lag_cdf(x[k:])
         return cls(name, curve, x[:k], covariance, lag_cdf, optimum.log_likelihood, dispersion)
 
-    def draws(self, seen: Sightings, size: int, rng: np.random.Generator) -> FloatArray:
+    def draws(self, seen: DelayObservations, size: int, rng: np.random.Generator) -> FloatArray:
         """g under draws of the parameters, a row each, after g at the estimate."""
         z = rng.standard_normal((_DRAWS // 2, len(self.theta)))
         # Give the draws exactly the mean and covariance wanted, so that the seed hardly matters.
@@ -58,20 +302,42 @@ class _Fitted:
         return g[heights[0] - heights < 20 + 2.5 * np.sum(z**2, axis=1)]
 
 
+@documented
 def estimate_delay(data: WarrantyData, *, family: Shape = "auto", seed: int = 0) -> SalesDelay:
     """Estimate the sales delay from the units that have both a production and a sale date.
 
     It allows for the long delays that `as_of` cuts off and, where claim-free units lack dates, for
-    a date being seen only if the unit has had time to claim. `"auto"` averages over the other
-    families, each weighted by how well it fits.
+    a date being seen only if the unit has had time to claim.
+
+    Parameters
+    ----------
+    family : str
+        "auto" averages over the other families, each weighted by how well it fits; or name one,
+        such as "lognormal" or "spline".
+
+    Returns
+    -------
+    SalesDelay
+        Its `cdf` and `quantile`.
+
+    Examples
+    --------
+    >>> data = wg.demo_fleet().load("2024-12-29")
+    >>> round(wg.sales_delay.estimate_delay(data, family="lognormal").quantile(0.5))
+    32
     """
     check_option("family", family, Shape)
     records = read_records(data, [])
-    return fit_delay(records, Sightings.of(records), data.axis, family, seed)[0]
+    return fit_delay(records, DelayObservations.of(records), data.axis, family, seed)[0]
 
 
 def fit_delay(
-    records: Records, seen: Sightings, axis: TimeAxis, family: Shape, seed: int, where: str = ""
+    records: Records,
+    seen: DelayObservations,
+    axis: TimeAxis,
+    family: Shape,
+    seed: int,
+    where: str = "",
 ) -> tuple[SalesDelay, FloatArray]:
     """The delay, and H. `where` names the group of units in messages."""
     if (dates := seen.delays.sum()) < _FEWEST_DATES:
@@ -86,7 +352,7 @@ def fit_delay(
             "give estimate_sales a delay=."
         )
     fits, weights = _weighted(fits)
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     draws = [each.draws(seen, REACH * records.size, rng) for each in fits]
     chances = weights @ np.array([rows[0] for rows in draws])
     pairs = zip(draws, weights, strict=True)
@@ -96,13 +362,16 @@ def fit_delay(
     origin = _origin(fits, weights, seen, bool(len(records.claims)))
     delay = SalesDelay(chances, _compressed(changes, records.size), axis, origin)
     notes = [warn(text, ModelWarning) for text in _cautions(delay, records, seen, where)]
-    if early := records.dated[records.delay < 0].sum() or (records.claims["_delay"] < 0).sum():
+    if (
+        early := records.dated[records.delay < 0].sum()
+        or (records.claims["_sales_delay"] < 0).sum()
+    ):
         notes.append(f"{early:,.0f} sale dates{where} precede production and are not fitted.")
     return replace(delay, notes=tuple(notes)), fits[0].lag_cdf
 
 
 def fit_lag(
-    records: Records, seen: Sightings, delay: SalesDelay, where: str
+    records: Records, seen: DelayObservations, delay: SalesDelay, where: str
 ) -> tuple[SalesDelay, FloatArray]:
     """A given delay, with a note if the dates contradict it, and H."""
     notes: tuple[str, ...] = ()
@@ -129,7 +398,9 @@ def _weighted(fits: list[_Fitted]) -> tuple[list[_Fitted], FloatArray]:
     return [fits[place] for place in kept], weights[kept] / weights[kept].sum()
 
 
-def _origin(fits: list[_Fitted], weights: FloatArray, seen: Sightings, by_claims: bool) -> str:
+def _origin(
+    fits: list[_Fitted], weights: FloatArray, seen: DelayObservations, by_claims: bool
+) -> str:
     pairs = zip(fits, weights, strict=True)
     shapes = ", ".join(each.name + f" {w:.0%}" * (len(fits) > 1) for each, w in pairs)
     claimed = f", {seen.claimed.sum():,.0f} of them from claims" * by_claims
@@ -146,7 +417,9 @@ def _compressed(changes: FloatArray, size: int) -> FloatArray:
     return weights.T[: min(needed, _MOST_ERRORS)] @ changes
 
 
-def _cautions(delay: SalesDelay, records: Records, seen: Sightings, where: str) -> list[str]:
+def _cautions(
+    delay: SalesDelay, records: Records, seen: DelayObservations, where: str
+) -> list[str]:
     size, unit, cautions = records.size, f"{delay.axis.unit_name}s", []
     unseen = 1 - delay.chances[:size].sum() + 2 * np.linalg.norm(delay.errors[:, :size].sum(axis=1))
     if unseen > _UNSEEN:
@@ -165,7 +438,7 @@ def _cautions(delay: SalesDelay, records: Records, seen: Sightings, where: str) 
     return cautions
 
 
-def _stability(g: FloatArray, records: Records, seen: Sightings) -> float:
+def _stability(g: FloatArray, records: Records, seen: DelayObservations) -> float:
     """The p-value of one delay for all runs of production: an analysis of variance of the ranks."""
     block, count, excess = _ranks(g, records, seen)
     residual = excess - count * excess.sum() / count.sum()
@@ -176,14 +449,14 @@ def _stability(g: FloatArray, records: Records, seen: Sightings) -> float:
 
 
 def _ranks(
-    g: FloatArray, records: Records, seen: Sightings
+    g: FloatArray, records: Records, seen: DelayObservations
 ) -> tuple[IntArray, FloatArray, FloatArray]:
     """For units built and sold on the same ticks: their run, number, and sum of ranks less a half.
 
     Given the longest delay that could have been seen, a delay's rank G(s) / G(longest) is uniform.
     """
     if len(claims := records.usable_claims):
-        wait, delay, lag = (claims[c].to_numpy(int) for c in ("_waited", "_delay", "_lag"))
+        wait, delay, lag = (claims[c].to_numpy(int) for c in ("_waited", "_sales_delay", "_lag"))
         count, longest = claims["_count"].to_numpy(float), wait - lag
     else:
         wait, delay = (seen.claim_free.index.get_level_values(i).to_numpy() for i in (0, 1))

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.data.audit import Reason
-from warrantyglm.data.axis import DAYS, TimeAxis, month_of
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.screen import KEPT
-from warrantyglm.errors import DataError, OptionError
-from warrantyglm.numerics.arrays import BoolArray, FloatArray, sum_by
-from warrantyglm.sales_delay.curves import quantiles
+from warrantyglm.errors import DataError
+from warrantyglm.numerics.arrays import BoolArray, FloatArray, distinct_rows, locate, sum_by
+from warrantyglm.sales_delay.delay import quantiles
 from warrantyglm.sales_delay.shipments import BUILT, Shipments
-from warrantyglm.tables.keys import distinct_rows, locate
+from warrantyglm.time_axis import DAYS, TimeAxis, month_of
+from warrantyglm.validation import check_type
 
 WINDOW = ["sale", "entry", "end"]
 
@@ -34,7 +34,9 @@ class Records:
     delay: FloatArray  # ticks from production to sale
     dated: FloatArray  # units whose sale by as_of is taken as known
     undated: FloatArray  # units whose sale is to be estimated
-    claims: pd.DataFrame  # the `by` columns, `WINDOW`, and `_waited`, `_delay`, `_lag`, `_count`
+    claims: (
+        pd.DataFrame
+    )  # the `by` columns, `WINDOW`, and `_waited`, `_sales_delay`, `_lag`, `_count`
     linked: bool  # whether the units that claimed are among the dated ones
     spread: int  # a unit is built on any of so many ticks, from that of its production date
 
@@ -46,7 +48,9 @@ class Records:
     @property
     def usable_claims(self) -> pd.DataFrame:
         """The claims whose production date is known, possible and not after the sale."""
-        return self.claims[(self.claims["_delay"] >= 0) & (self.claims["_waited"] < self.size)]
+        return self.claims[
+            (self.claims["_sales_delay"] >= 0) & (self.claims["_waited"] < self.size)
+        ]
 
     def split(self, by: list[str]) -> Iterator[tuple[tuple[Any, ...], "Records"]]:
         """For each combination of the `by` columns, its values and its records."""
@@ -58,8 +62,8 @@ class Records:
     def _take(self, units: BoolArray, claims: BoolArray) -> "Records":
         arrays = (part[units] for part in (self.waited, self.delay, self.dated, self.undated))
         waited, delay, dated, undated = arrays
-        rows, found = self.units[units], self.claims[claims]
-        return Records(rows, waited, delay, dated, undated, found, self.linked, self.spread)
+        rows, chosen_claims = self.units[units], self.claims[claims]
+        return Records(rows, waited, delay, dated, undated, chosen_claims, self.linked, self.spread)
 
 
 def read_records(data: WarrantyData, by: list[str]) -> Records:
@@ -68,7 +72,7 @@ def read_records(data: WarrantyData, by: list[str]) -> Records:
     names = list(dict.fromkeys([*by, BUILT]))
     listed = [Reason.MISSING_DATE, Reason.KEPT, Reason.AFTER_AS_OF]
     listed = listed[:1] if isinstance(data, Shipments) else listed
-    units = data._pool(data._sales.frame, names, WINDOW, _among(listed))
+    units = data.pool(data.screened_sales.frame, names, WINDOW, _among(listed))
     count, sale = units.pop("units").to_numpy(float), units["sale"].to_numpy(float)
     waited, delay = _waits(units, data)
     # A few production dates far before all others are slips, and would decide the delay's tail.
@@ -76,7 +80,7 @@ def read_records(data: WarrantyData, by: list[str]) -> Records:
     waited[slip] = delay[slip] = np.nan
     dated = count * (sale <= data.terms.as_of)
     if data.undated_are == "unsold" or not (np.isnan(sale) & ~(waited < 0)).any():
-        none = units.iloc[:0].assign(_waited=0.0, _delay=0.0, _lag=0, _count=0.0)
+        none = units.iloc[:0].assign(_waited=0.0, _sales_delay=0.0, _lag=0, _count=0.0)
         return Records(units, waited, delay, dated, 0 * count, none, True, _spread(data))
     claims = _first_claims(data, names)
     if not data.inputs.by_id:
@@ -96,9 +100,9 @@ def undated_claims(data: WarrantyData) -> float:
     """Claims, not known to be later than as_of, that the audit excluded for want of a date."""
     # Without ids, a claim's unit is unknown if no dated sale falls on its day.
     reasons = [Reason.MISSING_DATE, *[Reason.UNKNOWN_UNIT] * (not data.inputs.by_id)]
-    if not data._claims.rows(*reasons):
+    if not data.screened_claims.rows(*reasons):
         return 0.0
-    rows = data._claim_rows(_among(reasons), [], {"report", "claims"})
+    rows = data.claim_rows(_among(reasons), [], {"report", "claims"})
     later = (rows.filter(["time", "report"]) > data.terms.as_of).any(axis=1)
     return float(rows["claims"][~later].sum())
 
@@ -125,11 +129,7 @@ def _among(reasons: list[Reason]) -> nw.Expr:
 
 
 def _check(data: WarrantyData) -> None:
-    if not isinstance(data, WarrantyData):
-        raise OptionError(
-            "The sales delay is estimated from the result of wg.load or "
-            f"wg.sales_delay.load_shipments, not from a {type(data).__name__}."
-        )
+    check_type("The sales delay", data, WarrantyData, "the result of wg.load or load_shipments")
     if not data.has(BUILT):
         raise DataError(
             f"The sales delay needs production dates, and none were found in "
@@ -141,12 +141,12 @@ def _first_claims(data: WarrantyData, names: list[str]) -> pd.DataFrame:
     """Each unit's first claim to be reported, and the `_lag` from its sale to that report."""
     claims = data.claims(names, columns=["unit", "report", "claims"])
     claims = claims[claims["claims"] > 0]
-    seen = claims["time"].to_numpy(float)
+    known_at = claims["time"].to_numpy(float)
     if "report" in claims:
-        seen = np.fmax(seen, claims["report"].to_numpy(float, na_value=np.nan))
+        known_at = np.fmax(known_at, claims["report"].to_numpy(float, na_value=np.nan))
     waited, delay = _waits(claims, data)
-    lag = data.axis.ticks(seen) - data.axis.ticks(claims["sale"])
-    claims = claims.assign(_waited=waited, _delay=delay, _lag=lag, _count=claims["claims"])
+    lag = data.axis.ticks(known_at) - data.axis.ticks(claims["sale"])
+    claims = claims.assign(_waited=waited, _sales_delay=delay, _lag=lag, _count=claims["claims"])
     if data.has_unit_ids:
         claims = claims.sort_values("_lag").drop_duplicates("unit").assign(_count=1.0)
     return claims
@@ -155,7 +155,7 @@ def _first_claims(data: WarrantyData, names: list[str]) -> pd.DataFrame:
 def _units_with_excluded_claims(
     data: WarrantyData, names: list[str], claimants: pd.Series
 ) -> pd.DataFrame:
-    rows = data._claim_rows(~KEPT & (nw.col("unit_reason") == int(Reason.KEPT)), names, {"unit"})
+    rows = data.claim_rows(~KEPT & (nw.col("unit_reason") == int(Reason.KEPT)), names, {"unit"})
     return rows[~rows["unit"].isin(claimants)].drop_duplicates("unit")
 
 

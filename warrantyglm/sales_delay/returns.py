@@ -10,23 +10,22 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from warrantyglm.display import COLOURS, Description, Result, axes, date_axis, line_style
-from warrantyglm.errors import (
-    DataError,
-    ModelWarning,
-    OptionError,
-    check_option,
-    check_probability,
-    warn,
-)
+from warrantyglm import validation
+from warrantyglm.docstrings import documented
+from warrantyglm.errors import DataError, ModelWarning, OptionError, warn
 from warrantyglm.numerics.arrays import FloatArray, whole_if_possible
-from warrantyglm.numerics.families import get_family
-from warrantyglm.numerics.inference import critical_value
-from warrantyglm.numerics.maximise import Optimum, jacobian
-from warrantyglm.sales_delay import checks
-from warrantyglm.sales_delay.ledger import Ledger
-from warrantyglm.sales_delay.totals import Model, SoldAt, Totals
-from warrantyglm.tables.variance import VARIANCE_NAMES, CellMoments
+from warrantyglm.numerics.distributions import get_family
+from warrantyglm.numerics.inference import ParameterEstimates
+from warrantyglm.numerics.optimize import Optimum, jacobian
+from warrantyglm.plotting import COLOURS, Axes, axes, date_axis, line_style
+from warrantyglm.projection.plan import ForecastPlan
+from warrantyglm.projection.protocol import Forecastable, Projection
+from warrantyglm.results import Description, Result
+from warrantyglm.sales_delay.forecast import Returns, project_returns
+from warrantyglm.sales_delay.totals import ModelNumber, PeriodTotals, SoldAt, Totals
+from warrantyglm.validation import check_option, check_probability, whole_number
+from warrantyglm.variance.components import VARIANCE_NAMES, VarianceComponents
+from warrantyglm.variance.moments import CellMoments
 
 Life = Literal["weibull", "lognormal", "exponential", "gamma", "loglogistic"]
 TotalsVariance = Literal["poisson", "quasi"]
@@ -41,11 +40,11 @@ _POOR_FIT = 1e-3  # a p-value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ReturnsFit(Result):
+class ReturnsFit(Result, Forecastable):
     """Made by `fit_returns`. Times are in periods."""
 
     totals: Totals
-    ledger: Ledger
+    ledger: PeriodTotals
     periods: int  # those fitted; any later returns are held out
     optimum: Optimum
     variance: TotalsVariance
@@ -82,8 +81,7 @@ class ReturnsFit(Result):
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`."""
         slopes = np.diag(jacobian(self.totals.natural, self.optimum.x))
-        covariance = self.dispersion * self.optimum.covariance * np.outer(slopes, slopes)
-        return pd.DataFrame(covariance, self.totals.names, self.totals.names)
+        return self._estimates.reported_covariance(slopes)
 
     def errors(self) -> FloatArray:
         """Independent one-SD changes of the parameters `optimum.x` (rows), for predictions.
@@ -102,7 +100,7 @@ class ReturnsFit(Result):
         Sales after the last one given count as zero.
         """
         ledger = self.ledger
-        size = len(ledger.returns) if periods is None else checks.count("periods", periods)
+        size = len(ledger.returns) if periods is None else whole_number("periods", periods)
         columns = {
             "sales": whole_if_possible(np.append(ledger.sales, np.zeros(size))[:size]),
             "returns": np.append(ledger.returns, np.full(size, np.nan))[:size],
@@ -117,7 +115,7 @@ class ReturnsFit(Result):
             raise OptionError("No returns were held out. Fit to fewer with periods=.")
         asked = np.atleast_1d(len(later) if horizons is None else horizons).tolist()
         for horizon in asked:
-            if checks.count("horizon", horizon) > len(later):
+            if whole_number("horizon", horizon) > len(later):
                 raise OptionError(f"horizon={horizon} is past the {len(later)} periods held out.")
         squares = ((later["returns"] - later["expected"]) ** 2).to_numpy()
         index = pd.Index(asked, name="horizon")
@@ -125,10 +123,9 @@ class ReturnsFit(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """A row per parameter: `estimate`, `se`, and limits on the log scale."""
-        x, sd = self.optimum.x, np.sqrt(self.dispersion * np.diag(self.optimum.covariance))
-        half = critical_value(self.level, self.df) * sd
-        upper = np.minimum(x + half, np.array(self.totals.bounds)[:, 1])
-        limits = {"lower": self.totals.natural(x - half), "upper": self.totals.natural(upper)}
+        lower, upper = self._estimates.limits(self.level)
+        upper = np.minimum(upper, np.array(self.totals.bounds)[:, 1])
+        limits = {"lower": self.totals.natural(lower), "upper": self.totals.natural(upper)}
         frame = pd.DataFrame({"estimate": self.params, "se": self.bse, **limits})
         return frame.rename_axis("parameter")
 
@@ -148,9 +145,22 @@ class ReturnsFit(Result):
         title = f"Returns by period, Model {totals.model}: {_MEANINGS[totals.model]}"
         return Description(title, facts, self.notes)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the returns and their fitted means."""
         return _plot([self], ax)
+
+    def project(self, plan: ForecastPlan) -> Projection:
+        """Returns in the periods after those fitted, for `forecast` and `reserve`."""
+        about = self.describe()
+        facts = {"model": about.title, **{k: about.facts[k] for k in ("life", "age", "variance")}}
+        components = VarianceComponents(self.variance, self.dispersion, df=self.df)
+        fit = (self.totals, self.ledger, self.periods, self.optimum, self.errors, components)
+        return project_returns(Returns(*fit, facts, self.notes), plan)
+
+    @property
+    def _estimates(self) -> ParameterEstimates:
+        covariance = self.dispersion * self.optimum.covariance
+        return ParameterEstimates(pd.Index(self.totals.names), self.optimum.x, covariance, self.df)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -180,16 +190,17 @@ class ReturnsComparison(Result):
         notes = dict.fromkeys(note for fit in self.fits.values() for note in fit.notes)
         return Description("Three models of returns by period", facts, list(notes))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the returns and each model's means."""
         return _plot(list(self.fits.values()), ax)
 
 
+@documented
 def fit_returns(
     *,
     sales: ArrayLike,
     returns: ArrayLike,
-    model: Model = 1,
+    model: ModelNumber = 1,
     life: Life = "weibull",
     periods: int | None = None,
     cover: float | None = None,
@@ -199,32 +210,65 @@ def fit_returns(
     variance: TotalsVariance = "quasi",
     level: float = 0.95,
 ) -> ReturnsFit:
-    """Fit a life distribution to each period's total `sales` and `returns`, from the first sale on.
+    """Fit a life distribution to each period's total sales and returns.
 
-    Only the first `periods` returns are fitted. `cover` is in periods. Units are `sold_at` the
-    start of their period in Model 1 and at its end in Models 2 and 3, unless stated. `storage` is
-    Model 3's time on the shelf for each period's sales; by default every unit was built at the
-    start of period 1. `assumed_sales` labels the result as resting on sales that are not data.
+    Parameters
+    ----------
+    sales, returns : list of float
+        Each period's totals, from the first sale on.
+    life : {"weibull", "lognormal", "exponential", "gamma", "loglogistic"}
+        The distribution of lifetimes.
+    periods : int, optional
+        Fit only so many returns, and hold out the rest.
+    cover : float, optional
+        In periods.
+    sold_at : {"start", "end"}, optional
+        Of their period. By default the start in Model 1, and the end in Models 2 and 3.
+    storage : float or list, optional
+        Model 3's time on the shelf for each period's sales. By default every unit was built at the
+        start of period 1.
+    assumed_sales : bool
+        Label the result as resting on sales that are not data.
+    model : {1, 2, 3}
+        No failures before the sale; a share dead on arrival; or failures and ageing in storage.
+    variance : {"quasi", "poisson"}
+        Whether to allow for more scatter than Poisson's.
+
+    Returns
+    -------
+    ReturnsFit
+        The estimates, which `forecast` takes.
+
+    Examples
+    --------
+    >>> totals = {"sales": [900, 500], "returns": [9, 15, 14, 12, 15, 11, 13, 12, 9, 12]}
+    >>> wg.sales_delay.fit_returns(**totals).params.round(1).tolist()
+    [125.7, 0.9]
     """
-    check_option("model", model, Model)
+    check_option("model", model, ModelNumber)
     if storage is not None and model != 3:
         raise OptionError(f"Model {model} makes no use of storage=. Pass model=3.")
     check_option("variance", variance, TotalsVariance)
     check_probability("level", level)
     sold_at = sold_at or ("start" if model == 1 else "end")
     check_option("sold_at", sold_at, SoldAt)
-    ledger = Ledger.of(sales, returns)
+    ledger = PeriodTotals.of(sales, returns)
     limit = (
-        np.inf if cover is None or np.array_equal(cover, np.inf) else checks.number("cover", cover)
+        np.inf
+        if cover is None or np.array_equal(cover, np.inf)
+        else validation.number("cover", cover)
     )
     totals = Totals(
         model, get_family(life, "life", Life), sold_at, limit, _storage(storage, ledger)
     )
-    periods = len(ledger.returns) if periods is None else checks.count("periods", periods)
+    periods = len(ledger.returns) if periods is None else whole_number("periods", periods)
     possible = _possible(totals, ledger, periods)
-    seen = ledger.returns[:periods]
-    optimum = totals.maximum(seen, ledger.sales)
-    n, mu = seen[possible], totals.means(optimum.x, ledger.sales, periods)[possible].clip(1e-12)
+    fitted_returns = ledger.returns[:periods]
+    optimum = totals.maximum(fitted_returns, ledger.sales)
+    n, mu = (
+        fitted_returns[possible],
+        totals.means(optimum.x, ledger.sales, periods)[possible].clip(1e-12),
+    )
     moments = CellMoments(n[n > 0], mu[n > 0], len(n), len(optimum.x), mu.sum(), mu @ mu)
     scatter = moments.dispersion("fletcher")
     wide = variance == "quasi" and scatter > 1
@@ -240,6 +284,7 @@ def fit_returns(
     return ReturnsFit(totals, ledger, periods, optimum, variance, dispersion, df, level, (*notes,))
 
 
+@documented
 def compare_returns(
     *,
     sales: ArrayLike,
@@ -252,7 +297,39 @@ def compare_returns(
     storage: ArrayLike | None = None,
     assumed_sales: bool = False,
 ) -> ReturnsComparison:
-    """Fit Models 1 to 3 as `fit_returns` does, and score them at `horizons` after `periods`."""
+    """Fit Models 1 to 3 of `fit_returns`, and score them on the returns held out.
+
+    Parameters
+    ----------
+    sales, returns : list of float
+        Each period's totals, from the first sale on.
+    life : {"weibull", "lognormal", "exponential", "gamma", "loglogistic"}
+        The distribution of lifetimes.
+    periods : int, optional
+        Fit only so many returns, and hold out the rest.
+    cover : float, optional
+        In periods.
+    sold_at : {"start", "end"}, optional
+        Of their period. By default the start in Model 1, and the end in Models 2 and 3.
+    storage : float or list, optional
+        Model 3's time on the shelf for each period's sales. By default every unit was built at the
+        start of period 1.
+    assumed_sales : bool
+        Label the result as resting on sales that are not data.
+    horizons : int or list of int, optional
+        The numbers of held-out periods to score; by default all of them.
+
+    Returns
+    -------
+    ReturnsComparison
+        A row per model, and their `fits`.
+
+    Examples
+    --------
+    >>> totals = {"sales": [900, 500], "returns": [9, 15, 14, 12, 15, 11, 13, 12, 9, 12]}
+    >>> wg.sales_delay.compare_returns(**totals, periods=8).to_frame().index.tolist()
+    [1, 2, 3]
+    """
     fit = partial(fit_returns, sales=sales, returns=returns, life=life, periods=periods)
     fit = partial(fit, cover=cover, sold_at=sold_at, assumed_sales=assumed_sales)
     fits = {1: fit(model=1), 2: fit(model=2), 3: fit(model=3, storage=storage)}
@@ -260,16 +337,16 @@ def compare_returns(
     return ReturnsComparison(fits, tuple(fits[1].holdout(horizons).index) if scored else ())
 
 
-def _storage(storage: ArrayLike | None, ledger: Ledger) -> FloatArray | None:
+def _storage(storage: ArrayLike | None, ledger: PeriodTotals) -> FloatArray | None:
     if storage is None:
         return None
-    times = checks.numbers("storage", storage)
+    times = validation.numbers("storage", storage)
     if 1 < len(times) < len(np.trim_zeros(ledger.sales, "b")):
         raise OptionError("storage must be one number, or one for each period of sales.")
     return times
 
 
-def _possible(totals: Totals, ledger: Ledger, periods: int) -> Any:
+def _possible(totals: Totals, ledger: PeriodTotals, periods: int) -> Any:
     """The fitted periods in which the model allows returns. Returns in any other are refused."""
     returns, k = ledger.returns, len(totals.names)
     if periods > len(returns):
@@ -312,7 +389,7 @@ def _identification(totals: Totals, optimum: Optimum, dispersion: float) -> list
     return cautions
 
 
-def _plot(fits: list[ReturnsFit], ax: Any) -> Any:
+def _plot(fits: list[ReturnsFit], ax: Axes | None) -> Axes:
     ax, first = axes(ax, xlabel="Period", ylabel="Returns"), fits[0]
     x = first.ledger.positions(len(first.ledger.returns))
     ax.plot(x, first.ledger.returns, "o", color=COLOURS[7], markersize=3.5, label="Returns")

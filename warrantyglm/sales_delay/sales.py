@@ -8,35 +8,128 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from warrantyglm.data.axis import PeriodName, Periods
-from warrantyglm.data.dataset import By, WarrantyData, as_labels, column_names
-from warrantyglm.display import COLOURS, Description, Result, axes, date_axis
-from warrantyglm.errors import (
-    DataError,
-    DataWarning,
-    OptionError,
-    check_option,
-    check_probability,
-    warn,
-)
-from warrantyglm.numerics.arrays import FloatArray, sum_by
+from warrantyglm.data.dataset import WarrantyData, as_labels
+from warrantyglm.docstrings import documented
+from warrantyglm.errors import DataError, DataWarning, OptionError, warn
+from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, divide, locate, sum_by
 from warrantyglm.numerics.inference import log_limits
-from warrantyglm.sales_delay import checks
-from warrantyglm.sales_delay.allocation import Pool
-from warrantyglm.sales_delay.curves import padded
-from warrantyglm.sales_delay.delay import SalesDelay, given_delay
-from warrantyglm.sales_delay.delay_fit import Shape, fit_delay, fit_lag
-from warrantyglm.sales_delay.likelihood import Sightings
+from warrantyglm.numerics.series import convolve, correlate
+from warrantyglm.plotting import COLOURS, Axes, axes, date_axis, plot_band
+from warrantyglm.results import Description, Result
+from warrantyglm.sales_delay.delay import SalesDelay, given_delay, padded
+from warrantyglm.sales_delay.delay_fit import DelayObservations, Shape, fit_delay, fit_lag
 from warrantyglm.sales_delay.records import WINDOW, Records, read_records, undated_claims
-from warrantyglm.tables.keys import distinct_rows, locate
+from warrantyglm.time_axis import PeriodName, Periods
+from warrantyglm.validation import By, check_option, check_probability, column_names, whole_number
 
+_MOST_CELLS = 10_000_000
+_SHRINK = 5.0  # a group's ρ and π lean on those of all units with the weight of so many events
+_STEP = 1e-3
 Key = tuple[Any, ...]
 _STORAGE = "storage_days"
 _NEGLIGIBLE = 1e-6  # units in a row
 
 
 @dataclass(frozen=True, eq=False)
-class Method:
+class Pool:
+    """The undated units in groups that share their `by` columns and window; arrays run by wait."""
+
+    groups: pd.DataFrame
+    undated: FloatArray
+    # Of all units that have the group's `by` values:
+    built: FloatArray
+    claimed: FloatArray
+    registered: FloatArray  # dated without a claim
+    seen: DelayObservations
+    lag_cdf: FloatArray
+    all_sold: bool
+
+    @classmethod
+    def of(
+        cls,
+        records: Records,
+        by: list[str],
+        seen: DelayObservations,
+        lag_cdf: FloatArray,
+        all_sold: bool,
+    ) -> "Pool":
+        """Undated units with no production date are taken as built like the other undated ones."""
+        size, open_ = records.size, records.undated > 0
+        windows = records.units.loc[open_, [*by, "entry", "end"]]
+        # A date that was set aside is not the start of a window.
+        late_entry = windows["entry"] != records.units.loc[open_, "sale"]
+        groups, group = distinct_rows(windows.assign(entry=windows["entry"].where(late_entry)))
+        if len(groups) * size > _MOST_CELLS:
+            raise DataError(
+                f"The undated units fall into {len(groups):,} groups by {', '.join(groups)}, too "
+                "many to estimate the sales of each. Use fewer `by` columns, or round them."
+            )
+        waited, count = records.waited[open_], records.undated[open_]
+        undated = _grid(group, waited, count, len(groups), size)
+        usual = undated.sum(axis=0) if undated.any() else seen.built
+        undated += np.outer(
+            sum_by(group, count * np.isnan(waited), len(groups)), usual / usual.sum()
+        )
+        labels, label = distinct_rows(records.units[by])
+        claims, n = records.usable_claims, len(labels)
+        built = _grid(label, records.waited, records.dated + records.undated, n, size)
+        dated = _grid(label, records.waited, records.dated, n, size)
+        claimed = _grid(locate(claims[by], labels), claims["_waited"], claims["_count"], n, size)
+        claimed, rows = claimed * records.linked, locate(groups[by], labels)
+        counts = built[rows], claimed[rows], (dated - claimed).clip(0)[rows]
+        return cls(groups, undated, *counts, seen, lag_cdf * records.linked, all_sold)
+
+    def sold(self, delay: SalesDelay) -> tuple[FloatArray, FloatArray]:
+        """Expected sales by group and by ticks before as_of, and their errors (a leading axis)."""
+        g, errors = (self.seen.from_dates(part) for part in (delay.chances, delay.errors))
+        sold = self._sold(g)
+        moved = [(self._sold(g + _STEP * error) - sold) / _STEP for error in errors]
+        return sold, np.reshape(moved, (len(errors), *sold.shape))
+
+    def to_come(self, delay: SalesDelay) -> FloatArray:
+        """Expected sales from the stock at 1, 2, ... ticks after as_of."""
+        weight = self._weights(self.seen.from_dates(delay.chances))[0].sum(axis=0)
+        g = self.seen.from_dates(delay.chances, len(delay.chances) + self.seen.spread)
+        return np.append(correlate(g, weight)[1:].clip(0), 0) * (not self.all_sold)
+
+    def _sold(self, g: FloatArray) -> FloatArray:
+        g = g + 1e-10 * self.all_sold  # so that a unit built yesterday can be placed
+        weight, level, missed = self._weights(g)
+        anyway, claiming = (correlate(weight * missed * part, g) for part in (1, level))
+        return anyway - self.lag_cdf * claiming
+
+    def _weights(self, g: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The undated units over their chance of being undated; ρ; and 1 - π."""
+        observations, sold, claiming = self.seen, np.cumsum(g), convolve(g, self.lag_cdf).clip(0)
+        level = self._share(self.claimed, observations.claimed, claiming, claiming)
+        level = np.minimum(level, observations.highest_level(self.lag_cdf))
+        free, usually_free = (
+            sold - r * claiming for r in (level, observations.claim_level(g, self.lag_cdf))
+        )
+        missed = 1 - self._share(self.registered, observations.registered, free, usually_free).clip(
+            0, 0.999
+        )
+        chance = missed * free + (1 - sold).clip(0) * (not self.all_sold)
+        return divide(self.undated, chance), level, missed
+
+    def _share(
+        self, counts: FloatArray, overall: FloatArray, chance: FloatArray, usual: FloatArray
+    ) -> FloatArray:
+        """Each group's `counts` over those of its units that had the `chance`, by run."""
+        sums = self.seen.in_blocks
+        pooled = divide(sums(overall), sums(self.seen.built * usual))
+        return pooled * (sums(counts) + _SHRINK) / (pooled * sums(self.built * chance) + _SHRINK)
+
+
+def _grid(row: IntArray, waited: FloatArray, count: FloatArray, rows: int, size: int) -> FloatArray:
+    waited, count = np.asarray(waited), np.asarray(count)
+    known = (waited >= 0) & (waited < size) & (row >= 0)
+    cell = row[known] * size + waited[known].astype(int)
+    return sum_by(cell, count[known], rows * size).reshape(rows, size)
+
+
+@dataclass(frozen=True, eq=False)
+class SalesOptions:
     """The arguments of `estimate_sales`, kept so that an earlier day's view is estimated afresh."""
 
     delay: Any
@@ -67,7 +160,7 @@ class Stratum:
 
     key: Key
     delay: SalesDelay
-    seen: Sightings
+    seen: DelayObservations
     lag_cdf: FloatArray
 
 
@@ -75,7 +168,7 @@ class Stratum:
 class SalesEstimate(Result):
     """Made by `estimate_sales`. Pass it to `tabulate(sales=)`."""
 
-    _method: Method
+    _method: SalesOptions
     _strata: tuple[Stratum, ...]
     _made_from: tuple[float, ...]
     _periods: Periods
@@ -110,20 +203,24 @@ class SalesEstimate(Result):
                 "effect of storage cannot be told from a longer sales delay."
             )
         # Covariates of the sale date are worked out last, when every row has one.
-        of_sale = [n for n in by if data._of_sale(n) and n not in data.inputs.sales.covariates]
+        of_sale = [n for n in by if data.is_of_sale(n) and n not in data.inputs.sales.covariates]
         by = [name for name in by if name not in of_sale]
         names = list(dict.fromkeys([*by, *method.by]))
         records = read_records(data, names)
         if _fingerprint(data, records) != self._made_from:
             strata = tuple(_strata(data, records, method))
         parts = (part for _, part in records.split(list(method.by)))
-        found = [
+        undated_rows = [
             self._undated(data, Pool.of(part, names, s.seen, s.lag_cdf, method.all_sold), s.delay)
             for part, s in zip(parts, strata, strict=True)
         ]
         known = records.units[[*names, *WINDOW]].assign(units=records.dated)[records.dated > 0]
-        rows = pd.concat([part for part in (known, *(rows for rows, _ in found)) if len(part)])
-        errors = linalg.block_diag(np.zeros((0, len(known))), *(errors for _, errors in found))
+        rows = pd.concat(
+            [part for part in (known, *(rows for rows, _ in undated_rows)) if len(part)]
+        )
+        errors = linalg.block_diag(
+            np.zeros((0, len(known))), *(errors for _, errors in undated_rows)
+        )
         if method.one_delay and len(strata) > 1:
             errors = errors.reshape(len(strata), -1, len(rows)).sum(axis=0)
         if not records.linked:
@@ -132,7 +229,7 @@ class SalesEstimate(Result):
         values = np.vstack([rows["units"], padded(errors, len(rows))])
         pooled = np.array([sum_by(place, row, len(units)) for row in values])
         for name in of_sale:
-            values = data._derive(name, {"sale": units["sale"].to_numpy()})
+            values = data.derive(name, {"sale": units["sale"].to_numpy()})
             units.insert(0, name, as_labels(pd.Series(values)))
         last = np.minimum(units["end"], data.last_covered(units["sale"])).clip(
             upper=data.terms.as_of
@@ -146,7 +243,7 @@ class SalesEstimate(Result):
     def future_sales(self, horizon: int) -> list[float]:
         """Expected sales from today's stock in each coming period, for `forecast`."""
         start = self._as_of + 1
-        edges = self._periods.after(start, np.arange(checks.count("horizon", horizon) + 1)) - start
+        edges = self._periods.after(start, np.arange(whole_number("horizon", horizon) + 1)) - start
         running = np.append(0, np.cumsum(self._to_come))
         return np.diff(running[edges.clip(max=len(self._to_come))]).tolist()
 
@@ -184,12 +281,12 @@ class SalesEstimate(Result):
             facts[name] = f"median {about['median']}; {about['source']}"
         return Description(f"Estimated sales by {self._periods.name}", facts, self.notes)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the sales with their band, above those that have a date."""
         frame = self.to_frame()
         ax = axes(ax, xlabel=f"Sale {self._periods.name}", ylabel="Units sold")
         start = frame["start"]
-        ax.fill_between(start, frame["lower"], frame["upper"], color=COLOURS[0], alpha=0.2, lw=0)
+        plot_band(ax, start, frame["lower"], frame["upper"], alpha=0.2)
         ax.plot(start, frame["units"], color=COLOURS[0], label="All (estimated)")
         ax.plot(start, frame["dated"], color=COLOURS[1], linestyle="--", label="With a sale date")
         if start.dtype.kind == "M":
@@ -198,7 +295,7 @@ class SalesEstimate(Result):
         ax.legend(frameon=False)
         return ax
 
-    def _shown(self) -> pd.DataFrame:
+    def preview(self) -> pd.DataFrame:
         return self.to_frame().drop(columns="start").round(1)
 
     def _undated(
@@ -215,6 +312,7 @@ class SalesEstimate(Result):
         return rows, self._scale * errors[:, group, age]
 
 
+@documented
 def estimate_sales(
     data: WarrantyData,
     *,
@@ -227,26 +325,52 @@ def estimate_sales(
 ) -> SalesEstimate:
     """Estimate when, and whether, the units without a sale date were sold.
 
-    The sales delay is fitted as in `estimate_delay`, separately for each value of the `by` columns.
-    Or give `delay`: an earlier estimate, or in the data's time unit a frozen scipy distribution or
-    the chances of 0, 1, 2, ...; or a dict of these by group. `all_sold` says that no undated unit
-    is still in stock. `period` is that of the result's own table; `tabulate` may use any.
+    Parameters
+    ----------
+    delay : distribution, list or dict, optional
+        An earlier `estimate_delay`, or in the data's time unit a frozen scipy distribution or the
+        chances of 0, 1, 2, ...; or a dict of these by group. By default it is estimated.
+    family : str
+        "auto" averages over the other families, each weighted by how well it fits; or name one,
+        such as "lognormal" or "spline".
+    by : str or list of str, optional
+        Each value of these columns has its own delay.
+    all_sold : bool
+        No undated unit is still in stock.
+    period : str or float, optional
+        That of the result's own table; `tabulate` may use any.
+
+    Returns
+    -------
+    SalesEstimate
+        Pass it to `tabulate(sales=)`.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> fleet = wg.simulate_fleet(2000, rate=1, sales_delay=stats.expon(scale=30))
+    >>> sales = fleet.sales.assign(sale_date=fleet.sales["sale_date"].iloc[::2])
+    >>> data = wg.load(sales, fleet.claims, as_of="2023-12-31", undated="unknown")
+    >>> round(wg.sales_delay.estimate_sales(data, delay=stats.expon(scale=30)).unsold)
+    163
     """
     check_option("family", family, Shape)
     check_option("all_sold", all_sold, Literal[True, False])
     names = column_names(by)
-    method = Method(delay, family, tuple(names), all_sold, checks.count("seed", seed, least=0))
+    method = SalesOptions(
+        delay, family, tuple(names), all_sold, whole_number("seed", seed, least=0)
+    )
     records = read_records(data, names)
     for name in names:
-        if name not in data.inputs.sales.covariates and (data._of_sale(name) or name == _STORAGE):
+        if name not in data.inputs.sales.covariates and (data.is_of_sale(name) or name == _STORAGE):
             raise OptionError(f'by="{name}" depends on the sale date, which is to be estimated.')
     strata = tuple(_strata(data, records, method))
     as_of, size = int(data.axis.ticks(data.terms.as_of)), records.size
     sold, to_come, errors = np.zeros(size), np.zeros(1), []
     for (_, part), stratum in zip(records.split(names), strata, strict=True):
         pool = Pool.of(part, names, stratum.seen, stratum.lag_cdf, all_sold)
-        own, own_errors = pool.sold(stratum.delay)
-        sold += padded(own.sum(axis=0), size).clip(0)
+        stratum_sold, own_errors = pool.sold(stratum.delay)
+        sold += padded(stratum_sold.sum(axis=0), size).clip(0)
         errors.append(padded(own_errors.sum(axis=1), size))
         later = pool.to_come(stratum.delay)
         longest = max(len(later), len(to_come))
@@ -281,22 +405,24 @@ def _label(key: Key) -> Any:
     return key if len(key) > 1 else key[0]
 
 
-def _strata(data: WarrantyData, records: Records, method: Method) -> Iterator[Stratum]:
+def _strata(data: WarrantyData, records: Records, method: SalesOptions) -> Iterator[Stratum]:
     for key, part in records.split(list(method.by)):
         named = " and ".join(
             f"{name} = {value}" for name, value in zip(method.by, key, strict=True)
         )
-        where, seen = f" with {named}" * bool(named), Sightings.of(part)
-        if not seen.built.any():
+        where, observations = f" with {named}" * bool(named), DelayObservations.of(part)
+        if not observations.built.any():
             raise DataError(
                 f"{data.inputs.sales.name}: no unit{where} has a production date by as_of."
             )
         if method.delay is None:
-            delay, lag_cdf = fit_delay(part, seen, data.axis, method.family, method.seed, where)
+            delay, lag_cdf = fit_delay(
+                part, observations, data.axis, method.family, method.seed, where
+            )
         else:
             given = given_delay(method.given(key, where), data.axis, records.size)
-            delay, lag_cdf = fit_lag(part, seen, given, where)
-        yield Stratum(key, delay, seen, lag_cdf)
+            delay, lag_cdf = fit_lag(part, observations, given, where)
+        yield Stratum(key, delay, observations, lag_cdf)
 
 
 def _fingerprint(data: WarrantyData, records: Records) -> tuple[float, ...]:

@@ -9,18 +9,23 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.data.audit import Audit, Screened
-from warrantyglm.data.axis import DAYS, PeriodName
-from warrantyglm.data.dataset import By, WarrantyData
+from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.inputs import Inputs
 from warrantyglm.data.load import Columns, from_inputs
-from warrantyglm.data.reading import ReadOptions, match_ids, parse_as_of, read_source
-from warrantyglm.data.reading.opening import open_input
-from warrantyglm.data.reading.roles import check_columns, chosen_roles, listing, recognise
-from warrantyglm.data.source import ROLES, Source
 from warrantyglm.data.warranty import Warranty
-from warrantyglm.display import Description
-from warrantyglm.errors import DataError, DataWarning, OptionError, check_option, warn
+from warrantyglm.docstrings import documented
+from warrantyglm.errors import DataError, DataWarning, OptionError, warn
+from warrantyglm.io.files.opening import open_input
+from warrantyglm.io.options import ReadOptions
+from warrantyglm.io.parse.dates import parse_as_of
+from warrantyglm.io.parse.ids import match_ids
+from warrantyglm.io.parse.roles import check_columns, chosen_roles, listing, recognise
+from warrantyglm.io.reader import read_source
+from warrantyglm.io.source import ROLES, Source
 from warrantyglm.numerics.arrays import FloatArray, IntArray
+from warrantyglm.results import Description
+from warrantyglm.time_axis import DAYS, PeriodName
+from warrantyglm.validation import By, check_option
 
 BUILT = "production_date"
 _OUTSIDE = "built outside the shipments"
@@ -46,7 +51,7 @@ class Shipments(WarrantyData):
     @property
     def audit(self) -> Audit:
         """What became of every input row."""
-        return Audit({"sales": self._as_read, "claims": self._claims})
+        return Audit({"sales": self._as_read, "claims": self.screened_claims})
 
     @property
     def n_units(self) -> float:
@@ -79,6 +84,7 @@ class Shipments(WarrantyData):
         return inputs.screen(self.as_of)[1]
 
 
+@documented
 def load_shipments(
     shipments: Any,
     claims: Any,
@@ -101,14 +107,31 @@ def load_shipments(
 ) -> WarrantyData:
     """Read what was built and the claims, which carry the sale dates, for `estimate_sales`.
 
-    `shipments` has a `production_date` and either `units` or a `unit_id`. Without ids, each claim
-    needs its unit's `production_date` too, and `period` says what each total covers; by default the
-    spacing of the dates does. The other options are those of `wg.load`, whose `sales_` ones apply
-    to the shipments.
+    Parameters
+    ----------
+    shipments : path or frame
+        A `production_date`, and either `units` or a `unit_id`. The `sales_` options apply to it.
+    claims : path or frame
+        With sale dates. Without ids, each also needs its unit's `production_date`.
+    period : str, optional
+        What each total covers; by default the spacing of the dates says.
+
+    Returns
+    -------
+    WarrantyData
+        Data whose claim-free units have no sale date.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> fleet = wg.simulate_fleet(2000, rate=1, sales_delay=stats.expon(scale=30))
+    >>> built, claims = fleet.sales.drop(columns="sale_date"), fleet.claims
+    >>> claims = claims.merge(fleet.sales[["unit_id", "sale_date"]])
+    >>> wg.sales_delay.load_shipments(built, claims, as_of="2024-06-30").undated_are
+    'unknown'
     """
     for name, value in (("period", period), ("time_unit", time_unit)):
-        if value is not None:
-            check_option(name, value, PeriodName)
+        check_option(name, value, PeriodName, optional=True)
     if not isinstance(warranty, Warranty | None):
         raise OptionError(f"warranty={warranty!r} must be like wg.Warranty(months=36).")
     last, kind = parse_as_of(as_of)
@@ -200,8 +223,10 @@ def _with_stand_ins(
     dates, built = totals["sale_date"].to_numpy(float), lines[BUILT].to_numpy(float)
     start, length = _periods(dates, period, shipped, inputs)
     order = np.argsort(start)
-    own = order[np.searchsorted(start[order], built, side="right") - 1]
-    outside = (built < start[own]) | (built >= start[own] + length[own])
+    period_of_unit = order[np.searchsorted(start[order], built, side="right") - 1]
+    outside = (built < start[period_of_unit]) | (
+        built >= start[period_of_unit] + length[period_of_unit]
+    )
     if outside.sum() > len(lines) / 2:
         raise DataError(
             f"{claims.where(BUILT)}: {outside.sum():,} of {len(lines):,} dates fall in no period "
@@ -215,7 +240,7 @@ def _with_stand_ins(
         totals, within = _spread(totals, days.astype(int)), 1.0
     else:
         within = float(length.mean())
-        lines = lines.assign(**{BUILT: np.where(np.isnan(built), np.nan, start[own])})
+        lines = lines.assign(**{BUILT: np.where(np.isnan(built), np.nan, start[period_of_unit])})
     if outside.any():
         message = (
             f"{claims.where(BUILT)}: {outside.sum():,} claims are left out, because nothing in "
@@ -246,8 +271,10 @@ def _periods(
     if period is None:
         usual = "month" if shipped.kinds.get("sale_date") == "month" else "day"
         gap = gaps.min() if len(gaps) else 0
-        found: Any = next((n for n, days in DAYS.items() if abs(gap / days - 1) < 0.15), usual)
-        return _periods(dates, found, shipped, inputs)
+        period_name: Any = next(
+            (n for n, days in DAYS.items() if abs(gap / days - 1) < 0.15), usual
+        )
+        return _periods(dates, period_name, shipped, inputs)
     if period in ("day", "week"):
         return dates, np.full(len(dates), DAYS[period])
     calendar = replace(inputs.axis, kind="day", unit="day").periods(period, 0)

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.axis import PeriodName
+from warrantyglm import validation
 from warrantyglm.data.dataset import WarrantyData
-from warrantyglm.display import Description, Result, axes, line_style, plain
+from warrantyglm.docstrings import documented
 from warrantyglm.errors import DataError, OptionError
 from warrantyglm.numerics.arrays import FloatArray
-from warrantyglm.sales_delay import checks
+from warrantyglm.plotting import Axes, axes, line_style, plain
+from warrantyglm.results import Description, Result
 from warrantyglm.sales_delay.sales import SalesEstimate
 from warrantyglm.tables.table import ClaimTable
+from warrantyglm.time_axis import PeriodName
 
 _MOST_PERIODS = 400
 _MOST_LABELS = 12
@@ -49,16 +51,34 @@ class UncertainSales:
         return fleet.assign(units=units), np.reshape(rows, (len(rows), len(units)))
 
 
+@documented
 def uncertain_sales(
     *, total: float = 0.0, each_period: float = 0.0, period: PeriodName | float | None = None
 ) -> UncertainSales:
     """State how far the recorded sales may be out, as standard deviations: 0.05 is 5%.
 
-    `total` is an error common to all sales, and `each_period` one that is new in each `period`.
+    Parameters
+    ----------
+    total : float
+        An error common to all sales.
+    each_period : float
+        An error that is new in each `period`.
+
+    Returns
+    -------
+    UncertainSales
+        Pass it to `tabulate(sales=)`.
+
+    Examples
+    --------
+    >>> data = wg.demo_fleet().load("2024-12-29")
+    >>> table = wg.tabulate(data, sales=wg.sales_delay.uncertain_sales(total=0.05))
+    >>> print(f"{wg.claim_rates(table).to_frame()['se'].iloc[-1]:.3f}")
+    0.009
     """
     errors = (
-        checks.number("total", total, most=1),
-        checks.number("each_period", each_period, most=1),
+        validation.number("total", total, most=1),
+        validation.number("each_period", each_period, most=1),
     )
     return UncertainSales(*errors, period)
 
@@ -81,7 +101,7 @@ class SalesSensitivity(Result):
         what = first.describe().title if isinstance(first, Result) else "the analysis"
         return Description("Sensitivity to the sales", {"of": what})
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each scenario's curve, or else its estimates row by row."""
         frame, base = self.to_frame(), self.results[BASE]
         known = [name for name in ("cumulative", "expected", "estimate", "value") if name in frame]
@@ -92,14 +112,15 @@ class SalesSensitivity(Result):
         clock = f"Age ({named})" if named else "Age"
         ax = axes(ax, xlabel=clock * by_age, ylabel=str(y).capitalize())
         for place, (name, rows) in enumerate(rows_of):
-            style = {"label": plain(name), **line_style(place)}
+            style: dict[str, Any] = {"label": plain(name), **line_style(place)}
             if by_age:
                 x, values = rows["age"].to_numpy(float), rows[y].to_numpy(float)
                 breaks = np.flatnonzero(np.diff(x) < 0) + 1  # between the curves of groups
                 ax.plot(*(np.insert(v, breaks, np.nan) for v in (x, values)), **style)
             else:
+                style["linestyle"] = ""
                 x = np.arange(len(rows)) + 0.6 * ((place + 0.5) / len(rows_of) - 0.5)
-                ax.plot(x, rows[y].to_numpy(float), marker="o", **style | {"linestyle": ""})
+                ax.plot(x, rows[y].to_numpy(float), marker="o", **style)
         if not by_age:
             first = rows_of.get_group(BASE).iloc[:, 1]
             at = np.arange(0, len(first), len(first) // _MOST_LABELS + 1)
@@ -109,7 +130,7 @@ class SalesSensitivity(Result):
         ax.legend(frameon=False)
         return ax
 
-    def _shown(self) -> pd.DataFrame:
+    def preview(self) -> pd.DataFrame:
         frame = self.to_frame()
         if "cumulative" not in frame or "age" not in frame:
             return frame
@@ -119,6 +140,7 @@ class SalesSensitivity(Result):
         return frame[frame["age"] == base["age"][size >= np.max(size) / 2].max()]
 
 
+@documented
 def sales_sensitivity(
     table: ClaimTable,
     analysis: Callable[[ClaimTable], Any],
@@ -126,10 +148,27 @@ def sales_sensitivity(
     units: Sequence[float] = (0.9, 1.1),
     delay: Sequence[float] | None = None,
 ) -> SalesSensitivity:
-    """Repeat `analysis(table)`, such as `wg.claim_rates`, under other plausible sales.
+    """Repeat an analysis under other plausible sales.
 
-    Each factor in `units` multiplies the sales: the estimated ones, if the table was made with
-    `estimate_sales`. Then each factor in `delay` (by default 0.8 and 1.25) stretches the delay.
+    Parameters
+    ----------
+    analysis : function
+        Takes a table and returns a result, as `wg.claim_rates` does.
+    units : list of float
+        Factors of the sales: the estimated ones, if the table was made with `estimate_sales`.
+    delay : list of float, optional
+        Factors that stretch an estimated sales delay; by default 0.8 and 1.25.
+
+    Returns
+    -------
+    SalesSensitivity
+        The tables of the results, one under another.
+
+    Examples
+    --------
+    >>> table = wg.tabulate(wg.demo_fleet().load("2024-12-29"))
+    >>> len(wg.sales_delay.sales_sensitivity(table, wg.claim_rates).to_frame())
+    39
     """
     if not isinstance(table, ClaimTable) or not callable(analysis):
         raise OptionError("Call it like sales_sensitivity(table, wg.claim_rates).")
@@ -149,7 +188,7 @@ def sales_sensitivity(
 
 
 def _factors(name: str, values: Sequence[float]) -> list[float]:
-    factors = checks.numbers(name, values).tolist() if np.size(values) else []
+    factors = validation.numbers(name, values).tolist() if np.size(values) else []
     if not all(factors):
         raise OptionError(f"{name} lists factors above 0, such as (0.9, 1.1).")
     return factors

@@ -1,14 +1,9 @@
 """Lifetimes from field data: censored, truncated and mixed with defects."""
 
-from warrantyglm.survival.door import FirstClaims, first_claims
-from warrantyglm.survival.hazards import ProportionalHazardsFitter
-from warrantyglm.survival.independence import quasi_independence_test
-from warrantyglm.survival.parametric import (
-    DefectMixtureFitter,
-    LimitedFailureFitter,
-    ParametricFitter,
-)
-from warrantyglm.survival.product_limit import ProductLimitFitter
+from warrantyglm.survival.cox import ProportionalHazardsFitter
+from warrantyglm.survival.first_claims import FirstClaims, first_claims
+from warrantyglm.survival.fitter import DefectMixtureFitter, LimitedFailureFitter, ParametricFitter
+from warrantyglm.survival.product_limit import ProductLimitFitter, quasi_independence_test
 
 __all__ = [
     "DefectMixtureFitter",

@@ -8,10 +8,11 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from warrantyglm.display import Description, Result
-from warrantyglm.errors import ModelError, ModelWarning, OptionError, check_probability, warn
+from warrantyglm.errors import ModelError, ModelWarning, OptionError, warn
 from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.results import Description, Result
 from warrantyglm.survival.sample import numbers
+from warrantyglm.validation import check_probability
 
 State = TypeVar("State")
 
@@ -26,6 +27,7 @@ class Origin:
     cover: float = np.inf
     facts: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    as_of: str = ""
 
 
 class Fitter(Result, Generic[State]):
@@ -81,7 +83,7 @@ class Fitter(Result, Generic[State]):
         check_probability("level", level)
         return level
 
-    def _shown(self) -> pd.DataFrame:
+    def preview(self) -> pd.DataFrame:
         return pd.DataFrame() if self._state is None else self.to_frame()
 
 
@@ -96,18 +98,3 @@ def shares(name: str, values: Any, whole: float = 1) -> FloatArray:
     if (odd := given[(given <= 0) | (given >= whole)]).size:
         raise OptionError(f"{name}={odd[0]:g} must lie between 0 and {whole:g}.")
     return given / whole
-
-
-def check_count(name: str, value: object) -> None:
-    """Refuse anything but a whole number above zero."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise OptionError(f"{name}={value!r} must be a whole number above zero.")
-
-
-def generator(seed: Any, stream: int = 0) -> np.random.Generator:
-    """Random numbers. Each `stream` is unrelated to what others draw from the same seed."""
-    if seed is None or isinstance(seed, np.random.Generator):
-        return np.random.default_rng(seed)
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise OptionError(f"seed={seed!r} must be a whole number of 0 or more, or a Generator.")
-    return np.random.default_rng([int(seed), stream])

@@ -4,45 +4,131 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+import pandas as pd
+from scipy import optimize, special
 
 from warrantyglm.errors import DataError, ModelError
 from warrantyglm.numerics.arrays import BoolArray, FloatArray
-from warrantyglm.numerics.maximise import Optimum, Status, maximise, maximise_others
-from warrantyglm.survival.likelihood import Likelihood, window
-from warrantyglm.survival.models import Event, Mixture, Model, Point, Single
-from warrantyglm.survival.predictors import Formula, Matrices, Predictors
-from warrantyglm.survival.sample import Sample
-from warrantyglm.survival.starts import starts
+from warrantyglm.numerics.distributions import Family
+from warrantyglm.numerics.inference import ParameterEstimates
+from warrantyglm.numerics.optimize import Optimum, Status, maximise, maximise_others
+from warrantyglm.survival.likelihood import (
+    Formula,
+    LifetimeLikelihood,
+    Matrices,
+    Predictors,
+    window,
+)
+from warrantyglm.survival.models import Event, LifetimeModel, Limited, Mixture, Point, Single
+from warrantyglm.survival.sample import LifetimeSample
 
+_SHAPES = np.linspace(-20, 20, 161)
 _EDGE = 8.0  # a logit past this, with no information left in it, is a share of 0 or 1
 _PILOT_ROWS = 4000
 
 
+def starts(model: LifetimeModel, sample: LifetimeSample) -> list[list[float]]:
+    """Several values of the model's parameters, as logarithms and logits."""
+    centre, spread = failure_moments(sample)
+    units, failures = sample.weight.sum(), sample.failures
+    reached = np.where(sample.failed, sample.upper, sample.lower)
+    exposure = sample.weight @ (reached - np.maximum(sample.entry, 0)).clip(0)
+    mean_life = max(exposure / failures, np.exp(centre))
+    # One start has the crude failure rate; the other has the failures as the whole population.
+    reach = np.exp(centre + spread)
+    crude = through(model.life, reach, -np.expm1(-min(reach / mean_life, 1)), 0.0)
+    narrow = matching(model.life, centre, spread)
+    if isinstance(model, Limited):
+        failed_share = min(failures / units, 0.9)
+        shares = np.minimum(
+            [failed_share * 1.05, failed_share * 2, np.sqrt(failed_share), 0.9], 0.95
+        )
+        typical = np.exp(centre)
+        return [
+            [
+                special.logit(p),
+                *through(model.life, typical, min(failed_share / p / 2, 0.5), *narrow[1:]),
+            ]
+            for p in shares
+        ]
+    if isinstance(model, Mixture):
+        before = sample.weight @ (sample.upper <= 0) + 0.5
+        early = sample.weight @ ((sample.upper > 0) & (sample.upper <= model.t_star)) + 0.5
+        defect = model.defect.start(model.t_star / 2)[: len(model.names) - 2 - len(crude)]
+        typical_share = min(failures / units / 2, 0.5)
+        steep = through(model.life, np.exp(centre), typical_share, *narrow[1:])
+        guesses = ((0.5 * early, crude), (0.05 * early, crude), (0.95 * early, steep))
+        return [
+            [
+                special.logit(min((before + n) / units, 0.9)),
+                float(np.log(before / n)),
+                *life,
+                *defect,
+            ]
+            for n, life in guesses
+        ]
+    return [crude, narrow]
+
+
+def failure_moments(sample: LifetimeSample) -> tuple[float, float]:
+    """The mean and standard deviation of the logarithm of the positive failure times."""
+    rows = sample.failed & (sample.upper > 0)
+    logs = np.log((sample.lower[rows].clip(0) + sample.upper[rows]) / 2)
+    centre = np.average(logs, weights=sample.weight[rows])
+    spread = np.sqrt(np.average((logs - centre) ** 2, weights=sample.weight[rows]))
+    return float(centre), float(spread) if spread > 1e-9 else 0.5
+
+
+def through(family: Family, time: float, share: float, shape: float = 0.0) -> list[float]:
+    """The parameters with that log shape under which `share` has failed by `time`."""
+    x = [0.0, shape][: len(family.names)]
+    return [float(np.log(time / family.quantile(share, x))), *x[1:]]
+
+
+def matching(family: Family, centre: float, spread: float) -> list[float]:
+    """Parameters under which the log lifetime has about that median and standard deviation."""
+    shape = 0.0
+    if len(family.names) == 2:
+        with np.errstate(all="ignore"):
+            low, high = np.log(family.quantile(np.array([[0.16], [0.84]]), [0.0, _SHAPES]))
+            misfit = np.abs(np.log((high - low) / (2 * spread)))
+        shape = float(_SHAPES[np.nanargmin(misfit)])
+    return through(family, np.exp(centre), 0.5, shape)
+
+
+def log_quantile(family: Family, share: FloatArray, shape: FloatArray) -> FloatArray:
+    """The log quantile at a scale of 1. `shape` has a column if the family has a shape."""
+    return np.log(family.quantile(share, [0.0, *shape.T]))
+
+
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class LifetimeEstimate:
     """A model at the maximum of its likelihood."""
 
-    sample: Sample
+    sample: LifetimeSample
     formula: Formula
-    likelihood: Likelihood
+    likelihood: LifetimeLikelihood
     optimum: Optimum
 
     @classmethod
-    def find(cls, model: Model, sample: Sample, formula: Formula) -> "Estimate":
+    def find(
+        cls, model: LifetimeModel, sample: LifetimeSample, formula: Formula
+    ) -> "LifetimeEstimate":
         """Maximise the likelihood, with no starting values from the user."""
         _check(model, sample)
         predictors = Predictors.learn(model, formula, sample)
-        likelihood = Likelihood.of(model, predictors, sample)
+        likelihood = LifetimeLikelihood.of(model, predictors, sample)
         points = np.array([predictors.constant(eta) for eta in starts(model, sample)])
-        optimum = _quickly(likelihood, sample, points) if isinstance(model, Single) else None
+        optimum = (
+            _from_best_start(likelihood, sample, points) if isinstance(model, Single) else None
+        )
         if optimum is None or not optimum.converged:
             optimum = maximise(likelihood, points)
         optimum = _with_boundaries(_with_ridges(optimum, likelihood), predictors)
         return cls(sample, formula, likelihood, optimum)
 
     @property
-    def model(self) -> Model:
+    def model(self) -> LifetimeModel:
         """The model that was fitted."""
         return self.likelihood.model
 
@@ -74,6 +160,12 @@ class Estimate:
         basis = self.predictors.basis
         covariance = basis @ np.nan_to_num(self.optimum.covariance) @ basis.T
         return np.where(self.suspect | self.suspect[:, None], np.nan, covariance)
+
+    @property
+    def parameters(self) -> ParameterEstimates:
+        """`linear`, under the labels that users see."""
+        labels = pd.Index(self.predictors.labels, name="parameter")
+        return ParameterEstimates(labels, self.linear, self.covariance)
 
     def problem(self) -> str:
         """What is wrong with the maximum; empty when nothing is."""
@@ -107,21 +199,25 @@ class Estimate:
         return float(np.exp(optimize.brentq(excess, -600, 600, xtol=1e-13, maxiter=500)))
 
 
-def _quickly(likelihood: Likelihood, sample: Sample, points: FloatArray) -> Optimum:
+def _from_best_start(
+    likelihood: LifetimeLikelihood, sample: LifetimeSample, points: FloatArray
+) -> Optimum:
     """Climb from one start: the best, or for many distinct times the fit to some of them."""
     if len(likelihood.terms) > 6:
         rows = np.random.default_rng(0).integers(len(sample.weight), size=_PILOT_ROWS)
         predictors = replace(likelihood.predictors, group=likelihood.predictors.group[rows])
-        pilot = maximise(Likelihood.of(likelihood.model, predictors, sample.take(rows)), points)
+        pilot = maximise(
+            LifetimeLikelihood.of(likelihood.model, predictors, sample.take(rows)), points
+        )
         if pilot.converged:
             return maximise(likelihood, pilot.x)
     return maximise(likelihood, points[likelihood.values(points).argmax()])
 
 
-def _with_ridges(optimum: Optimum, likelihood: Likelihood) -> Optimum:
-    """Large counts lend a bent ridge a false curvature, so a loose maximum has to prove itself.
+def _with_ridges(optimum: Optimum, likelihood: LifetimeLikelihood) -> Optimum:
+    """The optimum, marked flat or runaway unless its loosest profile falls on both sides.
 
-    The profile likelihood of the loosest parameter must fall on both sides.
+    With large counts the Hessian can be negative definite along a curved ridge of equal likelihood.
     """
     x, variance = optimum.x, np.nan_to_num(np.diag(optimum.covariance))
     if variance.max() < 1:
@@ -151,7 +247,7 @@ def _with_boundaries(optimum: Optimum, predictors: Predictors) -> Optimum:
     return optimum
 
 
-def _check(model: Model, sample: Sample) -> None:
+def _check(model: LifetimeModel, sample: LifetimeSample) -> None:
     counted, mixture = sample.weight > 0, isinstance(model, Mixture)
     faults = {
         "have a negative age without having failed. Leave out units not yet in service": (

@@ -1,23 +1,27 @@
 """Units with and without a first claim, and the clock on which their ages are read."""
 
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.axis import PeriodName
 from warrantyglm.data.dataset import WarrantyData
-from warrantyglm.errors import DataError, OptionError, check_option, suggest
-from warrantyglm.numerics.arrays import FloatArray
-from warrantyglm.survival.delays import given_no_report, thinned
+from warrantyglm.data.follow_up import HALF, FollowUp
+from warrantyglm.errors import DataError, OptionError, suggest
+from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
+from warrantyglm.survival.likelihood import distinct_covariates
+from warrantyglm.survival.npmle import covering
+from warrantyglm.tables.reporting_delay import ReportingDelay
+from warrantyglm.time_axis import PeriodName
+from warrantyglm.validation import check_option, number
 
 Timing = Literal["interval", "end"]
 _WINDOW = ["sale", "entry", "end"]
 _ENDS = ["lower", "upper", "entry", "right_truncation"]
 _MOST_ROWS = 1_000_000
 _FEW_DELAYS = 16
+_MOST_ROUNDS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +41,13 @@ class Clock:
         """Check the options. Unless told, decide how much of its first period a unit serves."""
         check_option("timing", timing, Timing)
         axis = data.axis
-        if period is not None:
-            check_option("period", period, PeriodName)
+        check_option("period", period, PeriodName, optional=True)
         if first is None:
             at_once = (data.claims(columns=["age"])["age"] == 0).any()
-            first = 1.0 if axis.unit == "day" and axis.resolution == 1 else 0.5 * at_once
-        elif not (isinstance(first, Real) and 0 <= first <= 1):
-            raise OptionError(f"first_period={first!r} must be a share from 0 to 1.")
+            first = 1.0 if axis.unit == "day" and axis.resolution == 1 else HALF * at_once
+        first = number("first_period", first, most=1)
         length = 1.0 if period is None else axis.length(period)
-        return cls(data, period or axis.unit, length, float(first), timing == "end")
+        return cls(data, period or axis.unit, length, first, timing == "end")
 
     @property
     def tick(self) -> float:
@@ -66,13 +68,13 @@ class Clock:
     @property
     def text(self) -> str:
         """The clock in words."""
-        own = self.data.axis.unit or "period"
+        tick_name = self.data.axis.unit or "period"
         if self.tick < 1:
             return f"{self.unit or 'time unit'}s since sale"
-        where = f"at the end of its {own}" if self.exact else f"anywhere in its {own}"
+        where = f"at the end of its {tick_name}" if self.exact else f"anywhere in its {tick_name}"
         share = {0: "none", 0.5: "half", 1: "all"}.get(self.first_period, f"{self.first_period:g}")
-        counted = f"{share} of the {own} of sale counts"
-        return f"{self.unit or own}s in service; a claim is {where}; {counted}"
+        counted = f"{share} of the {tick_name} of sale counts"
+        return f"{self.unit or tick_name}s in service; a claim is {where}; {counted}"
 
     def start(self, time: Any, sale: Any) -> FloatArray:
         """The age at which the day or month `time` begins."""
@@ -81,10 +83,10 @@ class Clock:
     def end(self, time: Any, sale: Any) -> FloatArray:
         """The age at which it ends, or at which the data do."""
         time, sale = np.asarray(time, dtype=float), np.asarray(sale, dtype=float)
-        seen = np.where(time >= self.data.terms.as_of, self.data.last_share, 1)
-        later = time - sale + (self.first_period + seen - 1) * self.tick
-        age = np.where(time == sale, self.first_period * seen * self.tick, later).round(9)
-        return np.where(time < sale, 0, age.clip(0, self._cap)) / self.length
+        observed = np.where(time >= self.data.terms.as_of, self.data.last_share, 1)
+        ticks = ((time - sale) / self.tick).round(6)
+        age = FollowUp(first_share=self.first_period).age_after(0, ticks, observed) * self.tick
+        return np.where(time < sale, 0, age.round(9).clip(0, self._cap)) / self.length
 
     @property
     def _cap(self) -> float:
@@ -100,7 +102,7 @@ def last_covered(data: WarrantyData, sale: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Fleet:
+class UnitsAtRisk:
     """First `claims`, and the units `spared` one. `last` is the last time each could be seen."""
 
     by: list[str]
@@ -116,14 +118,14 @@ class Fleet:
         units: pd.DataFrame,
         claim_type: Any,
         pre_delivery: bool,
-    ) -> "Fleet":
+    ) -> "UnitsAtRisk":
         """Keep each unit's first claim, and take those units from the cohorts in `units`."""
         typed = ["type"] * (claim_type is not None and data.has("type"))
         claims = data.claims(by, columns=["unit", "claims", "report", *typed]).assign(early=False)
         if pre_delivery:
             early = data.pre_delivery(by).assign(early=True)[claims.columns]
             claims = pd.concat([early, claims] if len(claims) else [early], ignore_index=True)
-        claims = _of_type(claims[claims["claims"] > 0], claim_type)
+        claims = of_type(claims[claims["claims"] > 0], claim_type)
         count = claims["claims"].sum()
         claims = claims[claims["time"] <= last_covered(data, claims["sale"]) + 1e-9]
         if data.has_unit_ids:
@@ -215,7 +217,7 @@ class Fleet:
         )
 
 
-def _of_type(claims: pd.DataFrame, wanted: Any) -> pd.DataFrame:
+def of_type(claims: pd.DataFrame, wanted: Any) -> pd.DataFrame:
     if wanted is None:
         return claims
     if "type" not in claims:
@@ -235,8 +237,10 @@ def _with_windows(data: WarrantyData, claims: pd.DataFrame, units: pd.DataFrame)
             f"{data.inputs.claims.name} has no unit ids, so its claims cannot be matched to the "
             "entry and end dates of their units. Add ids, or load without those dates."
         )
-    own = claims.drop(columns=["entry", "end"]).merge(units[[*key, "entry", "end"]], "left", key)
-    return own.fillna({"entry": own["sale"], "end": np.inf})
+    matched = claims.drop(columns=["entry", "end"]).merge(
+        units[[*key, "entry", "end"]], "left", key
+    )
+    return matched.fillna({"entry": matched["sale"], "end": np.inf})
 
 
 def _spared(
@@ -258,3 +262,57 @@ def _spared(
 
 def _pooled(rows: pd.DataFrame, key: list[str]) -> pd.DataFrame:
     return rows.groupby(key, observed=True, dropna=False)["units"].sum().astype(float).reset_index()
+
+
+def delay_chances(data: WarrantyData, delay: ReportingDelay | None) -> pd.Series:
+    """The chance of each delay. Those longer than the data's span are gathered into one."""
+    if delay is None:
+        return pd.Series([1.0], index=[0.0])
+    span = int(data.axis.ticks(data.terms.as_of - data.cohorts()["sale"].min()))
+    lags = np.arange(span + 2) / data.axis.resolution
+    reported = delay.reported_share(lags[:-1], data.last_share)[0]
+    chances = pd.Series(np.diff(reported, prepend=0, append=1), lags)
+    return chances[chances > 0]
+
+
+def given_no_report(
+    waiting: pd.DataFrame, failed: pd.DataFrame, by: list[str], delays: int
+) -> FloatArray:
+    """The units of `waiting`, each run of `delays` rows shared out in proportion to f(r) S(age).
+
+    Having no claim yet makes a long delay more likely. S is found with the shares, by EM: one
+    hazard with no family assumed, times a ratio for each group.
+    """
+    rows = pd.concat([waiting, failed])
+    group = distinct_covariates(rows, by, len(rows))[1]
+    ages, event = np.unique(failed["age"]), np.arange(len(rows)) >= len(waiting)
+    last = np.searchsorted(ages, rows["age"], side="right")
+    first = np.minimum(np.searchsorted(ages, rows["entry"], side="right"), last - event)
+    units = rows["units"].to_numpy(float, copy=True)
+    prior, size = units[~event].reshape(-1, delays), group.max() + 1
+    deaths = sum_by(last[event] - 1, units[event], len(ages))
+    observed, ratio = sum_by(group, units * event, size), np.ones(size)
+    for _ in range(_MOST_ROUNDS):
+        at_risk = covering(first, last - 1, units * ratio[group], len(ages))
+        cumulative = np.append(0, np.cumsum(divide(deaths, at_risk)))
+        hazard = cumulative[last] - cumulative[first]
+        # One more claim above and below keeps the ratio of a tiny group near 1.
+        ratio = (observed + 1) / (sum_by(group, units * hazard, size) + 1)
+        row_hazard = (ratio[group] * hazard)[~event].reshape(prior.shape)
+        shares = prior * np.exp(row_hazard.min(axis=1, keepdims=True) - row_hazard)
+        shared = (shares * (prior.sum(axis=1) / shares.sum(axis=1))[:, None]).ravel()
+        moved = np.abs(shared - units[~event]).sum()
+        units[~event] = shared
+        if moved < 1e-5 * shared.sum():
+            break
+    return shared
+
+
+def thinned(lags: pd.Series, most: int) -> pd.Series:
+    """At most that many delays, each the nearest to the mean of an equally likely run."""
+    if len(lags) <= most:
+        return lags
+    run = (most * (lags.cumsum() - lags / 2)).astype(int).to_numpy()
+    chance = lags.groupby(run).sum()
+    mean = (lags * lags.index).groupby(run).sum() / chance
+    return chance.set_axis(lags.index[lags.index.get_indexer(mean, method="nearest")])

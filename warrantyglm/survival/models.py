@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from warrantyglm.numerics.arrays import FloatArray
-from warrantyglm.numerics.families import Family, Part
-from warrantyglm.survival.jets import Jet, log_difference, log_sum
+from warrantyglm.numerics.distributions import Family, Part
+from warrantyglm.survival.autodiff import Dual, log_difference, log_sum
 
 SHARES = ("p", "theta")
 
@@ -36,27 +36,33 @@ class Point:
     eta: Sequence[FloatArray]
     derivatives: bool = False
 
-    def jet(self, value: FloatArray, first: int = 0, slope: Any = None, bend: Any = None) -> Jet:
+    def dual(
+        self,
+        value: FloatArray,
+        first: int = 0,
+        local_gradient: Any = None,
+        local_hessian: Any = None,
+    ) -> Dual:
         """A jet in all the parameters, from derivatives in a run of them that starts at `first`."""
         size = len(self.eta)
         if not self.derivatives:
-            return Jet(value)
-        if slope is not None and len(slope) == size:
-            return Jet(value, slope, bend)
+            return Dual(value)
+        if local_gradient is not None and len(local_gradient) == size:
+            return Dual(value, local_gradient, local_hessian)
         gradient, hessian = np.zeros((size, *value.shape)), np.zeros((size, size, *value.shape))
-        if slope is not None:
-            run = slice(first, first + len(slope))
-            gradient[run], hessian[run, run] = slope, bend
-        return Jet(value, gradient, hessian)
+        if local_gradient is not None:
+            run = slice(first, first + len(local_gradient))
+            gradient[run], hessian[run, run] = local_gradient, local_hessian
+        return Dual(value, gradient, hessian)
 
-    def shares(self, index: int) -> tuple[Jet, Jet]:
+    def shares(self, index: int) -> tuple[Dual, Dual]:
         """log p and log(1 - p), where `eta[index]` is the logit of p."""
         logit = self.eta[index]
         p, q = special.expit(logit)[None], special.expit(-logit)[None]
-        bend = -(p * q)[None]
+        local_hessian = -(p * q)[None]
         return (
-            self.jet(special.log_expit(logit), index, q, bend),
-            self.jet(special.log_expit(-logit), index, -p, bend),
+            self.dual(special.log_expit(logit), index, q, local_hessian),
+            self.dual(special.log_expit(-logit), index, -p, local_hessian),
         )
 
 
@@ -67,7 +73,7 @@ class _Spread:
     family: Family
     first: int
 
-    def log(self, event: Event, point: Point) -> Jet | None:
+    def log(self, event: Event, point: Point) -> Dual | None:
         if event.at is not None:
             return self._curve("pdf", event.at, point)
         if event.until is None:
@@ -87,13 +93,13 @@ class _Spread:
     def _own(self, point: Point) -> Sequence[FloatArray]:
         return point.eta[self.first : self.first + len(self.family.names)]
 
-    def _curve(self, part: Part, time: FloatArray, point: Point) -> Jet:
+    def _curve(self, part: Part, time: FloatArray, point: Point) -> Dual:
         x, plain = self._own(point), getattr(self.family, f"log_{part}")
         if not point.derivatives:
-            return Jet(plain(time, x))
-        value, slope, bend = self.family.derivatives(part, np.log(time), x)
-        jet = point.jet(value, self.first, slope, bend)
-        return jet if time.min() > 0 else jet.replaced(time <= 0, plain(time, x))
+            return Dual(plain(time, x))
+        value, local_gradient, local_hessian = self.family.derivatives(part, np.log(time), x)
+        dual = point.dual(value, self.first, local_gradient, local_hessian)
+        return dual if time.min() > 0 else dual.replaced(time <= 0, plain(time, x))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +109,7 @@ class _Early:
     spread: _Spread | None
     end: float
 
-    def log(self, event: Event, point: Point) -> Jet | None:
+    def log(self, event: Event, point: Point) -> Dual | None:
         if event.at is not None:
             inside = Event(at=np.minimum(event.at, self.end))
             width, outside = np.ones(np.shape(event.at)), (event.at > self.end) | (event.at < 0)
@@ -113,7 +119,7 @@ class _Early:
             inside = Event(None if event.after is None else after, until)
             width, outside = until - after, until <= after
         if self.spread is None:
-            return point.jet(np.where(outside, -np.inf, np.log(width / self.end)))
+            return point.dual(np.where(outside, -np.inf, np.log(width / self.end)))
         part, whole = self.spread.log(inside, point), self._whole(point)
         assert part is not None
         return (part - whole).replaced(outside, -np.inf)
@@ -123,7 +129,7 @@ class _Early:
             return q * self.end
         return self.spread.quantile(q * np.exp(self._whole(point).value), point)
 
-    def _whole(self, point: Point) -> Jet:
+    def _whole(self, point: Point) -> Dual:
         assert self.spread is not None
         return self.spread._curve("cdf", np.array([self.end]), point)
 
@@ -134,19 +140,19 @@ class _Certain:
 
     time: float
 
-    def log(self, event: Event, point: Point) -> Jet | None:
+    def log(self, event: Event, point: Point) -> Dual | None:
         end = event.until if self.time else event.after
-        return point.jet(np.zeros(1)) if event.at is None and end is None else None
+        return point.dual(np.zeros(1)) if event.at is None and end is None else None
 
     def quantile(self, q: FloatArray, point: Point) -> FloatArray:
         return np.full(q.shape, self.time)
 
 
-Component = tuple[Jet, _Spread | _Early | _Certain]
+Component = tuple[Dual, _Spread | _Early | _Certain]
 
 
 @dataclass(frozen=True)
-class Model(ABC):
+class LifetimeModel(ABC):
     """A lifetime distribution. `life` is the family of its main part."""
 
     life: Family
@@ -170,7 +176,7 @@ class Model(ABC):
         """Where the parameters of `life` start."""
         return self.names.index(self.life.names[0])
 
-    def log(self, event: Event, point: Point) -> Jet:
+    def log(self, event: Event, point: Point) -> Dual:
         """The log probability, or log density, of an event."""
         with np.errstate(all="ignore"):
             parts = ((share, part.log(event, point)) for share, part in self.components(point))
@@ -186,7 +192,7 @@ class Model(ABC):
 
 
 @dataclass(frozen=True)
-class Single(Model):
+class Single(LifetimeModel):
     """One family for every unit."""
 
     @property
@@ -198,17 +204,17 @@ class Single(Model):
         return self.life.label
 
     def components(self, point: Point) -> list[Component]:
-        return [(point.jet(np.zeros(1)), _Spread(self.life, 0))]
+        return [(point.dual(np.zeros(1)), _Spread(self.life, 0))]
 
-    def log(self, event: Event, point: Point) -> Jet:
+    def log(self, event: Event, point: Point) -> Dual:
         with np.errstate(all="ignore"):
-            jet = _Spread(self.life, 0).log(event, point)
-        assert jet is not None
-        return jet
+            dual = _Spread(self.life, 0).log(event, point)
+        assert dual is not None
+        return dual
 
 
 @dataclass(frozen=True)
-class Limited(Model):
+class Limited(LifetimeModel):
     """F(t) = p F_Z(t): only a share p can fail (Meeker 1987)."""
 
     @property
@@ -225,7 +231,7 @@ class Limited(Model):
 
 
 @dataclass(frozen=True)
-class Mixture(Model):
+class Mixture(LifetimeModel):
     """F(t) = pθ + p(1 - θ) F_Y(t) + (1 - p) F_Z(t) (Majeske 2003, eq. 1)."""
 
     defect: Family
@@ -233,8 +239,8 @@ class Mixture(Model):
 
     @property
     def names(self) -> tuple[str, ...]:
-        own = () if self.defect.name == "uniform" else self.defect.names
-        return (*SHARES, *self.life.names, *(f"defect_{name}" for name in own))
+        defect_names = () if self.defect.name == "uniform" else self.defect.names
+        return (*SHARES, *self.life.names, *(f"defect_{name}" for name in defect_names))
 
     @property
     def label(self) -> str:

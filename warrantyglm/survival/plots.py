@@ -5,14 +5,15 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from warrantyglm.display import COLOURS, axes, line_style, plain
-from warrantyglm.errors import OptionError, check_option
+from warrantyglm.errors import OptionError
 from warrantyglm.numerics.arrays import FloatArray
-from warrantyglm.survival import checks
-from warrantyglm.survival.estimate import Estimate
-from warrantyglm.survival.limits import probability_limits
+from warrantyglm.plotting import COLOURS, Axes, axes, line_style, plain, plot_band
+from warrantyglm.survival import diagnostics
+from warrantyglm.survival.estimate import LifetimeEstimate
+from warrantyglm.survival.intervals import probability_limits
 from warrantyglm.survival.models import Event, Mixture
-from warrantyglm.survival.sample import Sample
+from warrantyglm.survival.sample import LifetimeSample
+from warrantyglm.validation import check_option
 
 Against = Literal["uniform", "truncation"]
 _MOST_GROUPS = 8
@@ -22,7 +23,9 @@ _PAPER_TICKS = np.array([*10.0 ** np.arange(-8, -1), 0.03, 0.1, 0.3, 0.5, 0.7, 0
 _FINE_TICKS = np.outer(10.0 ** np.arange(-8, 0), [1, 2, 5]).ravel()
 
 
-def plot_steps(table: pd.DataFrame, sample: Sample, given: str, xlabel: str, ax: Any) -> Any:
+def plot_steps(
+    table: pd.DataFrame, sample: LifetimeSample, given: str, xlabel: str, ax: Axes | None
+) -> Axes:
     """The nonparametric estimate with its pointwise band."""
     ax = _share_axes(ax, xlabel, "Share failed" + f"\ngiven {given}" * bool(given))
     low = sample.window[0]
@@ -33,14 +36,19 @@ def plot_steps(table: pd.DataFrame, sample: Sample, given: str, xlabel: str, ax:
         for name in ("survival", "upper", "lower")
     )
     ax.step(times, curve, where="post", **line_style(0))
-    ax.fill_between(times, low, high, step="post", color=COLOURS[0], alpha=0.18, linewidth=0)
+    plot_band(ax, times, low, high, step="post")
     ax.set_ylim(bottom=0)
     return ax
 
 
 def plot_fit(
-    fit: Estimate, covariates: Any, level: float, xlabel: str, ax: Any, paper: bool = False
-) -> Any:
+    fit: LifetimeEstimate,
+    covariates: Any,
+    level: float,
+    xlabel: str,
+    ax: Axes | None,
+    paper: bool = False,
+) -> Axes:
     """The fitted distribution and the nonparametric one, for each group of a few."""
     patterns = fit.predictors.patterns
     if covariates is None and len(patterns) > _MOST_GROUPS and not paper:
@@ -57,8 +65,8 @@ def plot_fit(
         ax.plot(times, fit.cdf(times, design), label=plain(name), **style)
         if not several and fit.usable:
             band = np.array([probability_limits(fit, t, design, level, "wald") for t in times])
-            ax.fill_between(times, *band.T[2:], color=style["color"], alpha=0.18, linewidth=0)
-        if (observed := checks.Observed.of(fit, row)) is not None:
+            plot_band(ax, times, band[:, 2], band[:, 3], style["color"])
+        if (observed := diagnostics.EmpiricalCurve.of(fit, row)) is not None:
             _draw_observed(ax, observed, style["color"] if several else "black", paper, not several)
     if paper:
         _probability_paper(ax, fit)
@@ -68,9 +76,11 @@ def plot_fit(
     return ax
 
 
-def plot_hazard(fit: Estimate, width: float | None, covariates: Any, xlabel: str, ax: Any) -> Any:
+def plot_hazard(
+    fit: LifetimeEstimate, width: float | None, covariates: Any, xlabel: str, ax: Axes | None
+) -> Axes:
     """The fitted hazard over that of the life table (Majeske 2003, figure 2)."""
-    table, design = checks.life_table(fit, width, covariates), fit.predictors.at(covariates)
+    table, design = diagnostics.life_table(fit, width, covariates), fit.predictors.at(covariates)
     ax = _age_axes(ax, xlabel, "Hazard")
     edges = np.append(table["start"], table["end"].iloc[-1])
     ax.stairs(table["hazard"], edges, baseline=None, color="black", label="life table")
@@ -84,7 +94,7 @@ def plot_hazard(fit: Estimate, width: float | None, covariates: Any, xlabel: str
     return ax
 
 
-def plot_residuals(fit: Estimate, against: Against, ax: Any) -> Any:
+def plot_residuals(fit: LifetimeEstimate, against: Against, ax: Axes | None) -> Axes:
     """Figures 3 and 4 of Kalbfleisch & Lawless (1991). A row of counts gives a point per unit."""
     check_option("against", against, Against)
     sample = fit.sample
@@ -92,7 +102,7 @@ def plot_residuals(fit: Estimate, against: Against, ax: Any) -> Any:
     count = int(np.clip(round(total[-1]), 1, _MOST_POINTS))
     places = (np.arange(count) + 0.5) / count
     rows = np.searchsorted(total, places * total[-1])
-    values = checks.residuals(fit, rows, 0)
+    values = diagnostics.residuals(fit, rows, 0)
     if against == "uniform":
         ax = axes(ax, xlabel="Uniform quantile", ylabel="Ordered residual")
         ax.plot([0, 1], [0, 1], color=COLOURS[-1], linewidth=1)
@@ -108,7 +118,7 @@ def plot_residuals(fit: Estimate, against: Against, ax: Any) -> Any:
     return ax
 
 
-def plot_t_star(table: pd.DataFrame, best: float, xlabel: str, ax: Any) -> Any:
+def plot_t_star(table: pd.DataFrame, best: float, xlabel: str, ax: Axes | None) -> Axes:
     """The profile log-likelihood of t*, below its highest point."""
     ax = axes(ax, xlabel=xlabel.replace("Age", "t*"), ylabel="Log-likelihood, less its maximum")
     height = table["log_likelihood"] - table["log_likelihood"].max()
@@ -117,7 +127,7 @@ def plot_t_star(table: pd.DataFrame, best: float, xlabel: str, ax: Any) -> Any:
     return ax
 
 
-def plot_ratios(table: pd.DataFrame, xlabel: str, ax: Any) -> Any:
+def plot_ratios(table: pd.DataFrame, xlabel: str, ax: Axes | None) -> Axes:
     """Hazard ratios with their limits."""
     ax = axes(ax, xlabel=xlabel)
     table = table.dropna(subset="se")
@@ -152,7 +162,7 @@ def _percent(share: float, _: object = None) -> str:
 
 
 def _draw_observed(
-    ax: Any, observed: checks.Observed, colour: str, paper: bool, labelled: bool
+    ax: Any, observed: diagnostics.EmpiricalCurve, colour: str, paper: bool, labelled: bool
 ) -> None:
     steps, sample = observed.steps, observed.sample
     times = steps.time[(steps.events > 0) & np.isfinite(steps.time)]
@@ -169,7 +179,7 @@ def _draw_observed(
         ax.step(times, observed.cdf(times), where="post", color=colour, linewidth=0.9, label=label)
 
 
-def _probability_paper(ax: Any, fit: Estimate) -> None:
+def _probability_paper(ax: Any, fit: LifetimeEstimate) -> None:
     family, first = fit.model.life, fit.model.scale_index
     # The gamma is straight only on paper made for its own shape.
     shape = fit.optimum.x[fit.predictors.blocks[first + len(family.names) - 1].place.start]

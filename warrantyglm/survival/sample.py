@@ -11,7 +11,7 @@ from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray, sum_by
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class LifetimeSample:
     """Each row is `weight` units whose lifetime lies in (lower, upper], or equals both.
 
     They are in the data only because it lies in [entry, limit]. Open ends are infinite.
@@ -28,9 +28,9 @@ class Sample:
     @classmethod
     def of_durations(
         cls, durations: Any, event_observed: Any, entry: Any, limit: Any, weights: Any, frame: Any
-    ) -> "Sample":
+    ) -> "LifetimeSample":
         """Exact and right-censored lifetimes."""
-        columns = _Columns("durations", durations)
+        columns = _Arguments("durations", durations)
         time = columns.read("durations", durations)
         columns.refuse(np.isinf(time), "durations", time, "is not finite. Give the last age seen")
         event = columns.read("event_observed", event_observed, 1)
@@ -44,9 +44,9 @@ class Sample:
     @classmethod
     def of_intervals(
         cls, lower: Any, upper: Any, entry: Any, limit: Any, weights: Any, frame: Any
-    ) -> "Sample":
+    ) -> "LifetimeSample":
         """Lifetimes known to lie in (lower, upper]."""
-        columns = _Columns("lower", lower)
+        columns = _Arguments("lower", lower)
         low, high = columns.read("lower", lower), columns.read("upper", upper)
         columns.refuse(low > high, "lower", low, "is above its upper. Are the two swapped?")
         columns.refuse(np.isinf(low) & (low == high), "lower", low, "is not a possible lifetime")
@@ -81,12 +81,12 @@ class Sample:
         counted = self.weight > 0
         return float(self.entry[counted].min()), float(self.limit[counted].max())
 
-    def take(self, rows: Any) -> "Sample":
+    def take(self, rows: Any) -> "LifetimeSample":
         """Some of the rows."""
         arrays = (self.lower, self.upper, self.entry, self.limit, self.weight, self.index)
         frame = None if self.covariates is None else self.covariates.iloc[rows]
         lower, upper, entry, limit, weight, index = (array[rows] for array in arrays)
-        return Sample(lower, upper, entry, limit, weight, index, frame)
+        return LifetimeSample(lower, upper, entry, limit, weight, index, frame)
 
     def facts(self) -> dict[str, str]:
         """The size and kind of the data, for a heading."""
@@ -131,8 +131,8 @@ def numbers(name: str, values: Any) -> FloatArray:
         array = column.to_numpy(float, na_value=np.nan, copy=True)
     except (TypeError, ValueError):
         odd = column[pd.to_numeric(column.astype(object), errors="coerce").isna()].dropna()
-        found = f", not {odd.iloc[0]!r}" if len(odd) else ""
-        raise DataError(f"{name} must hold numbers{found}.") from None
+        example = f", not {odd.iloc[0]!r}" if len(odd) else ""
+        raise DataError(f"{name} must hold numbers{example}.") from None
     if (missing := np.isnan(array)).any():
         fix = _FOR_MISSING.get(name, "Fill those in or remove them")
         raise DataError(
@@ -150,7 +150,7 @@ _FOR_MISSING = {
 }
 
 
-class _Columns:
+class _Arguments:
     """Reads arguments that must line up, row by row, with the first."""
 
     def __init__(self, name: str, first: Any) -> None:
@@ -179,7 +179,7 @@ class _Columns:
 
     def sample(
         self, lower: FloatArray, upper: FloatArray, entry: Any, limit: Any, weights: Any
-    ) -> Sample:
+    ) -> LifetimeSample:
         first, last = self.read("entry", entry, -np.inf), self.read(_LIMIT, limit, np.inf)
         weight = self.read("weights", weights, 1)
         self.refuse((weight < 0) | np.isinf(weight), "weights", weight, "is not a count")
@@ -189,7 +189,7 @@ class _Columns:
         late = (lower > last) | ((lower == last) & (lower < upper))
         fix = f"leaves no room to fail by its {_LIMIT}. If survivors are known, they are censored"
         self.refuse(late, self.name, lower, f"{fix}, not truncated")
-        return Sample(lower, np.minimum(upper, last), first, last, weight, self.index)
+        return LifetimeSample(lower, np.minimum(upper, last), first, last, weight, self.index)
 
     def refuse(self, bad: BoolArray, name: str, values: FloatArray, fault: str) -> None:
         if bad.any():

@@ -1,7 +1,14 @@
-"""Exposure N(d)F(T - a - d), summed from ticks into periods (Kalbfleisch & Lawless 1993, 2.19)."""
+"""Exposure N(d)F(T - a - d), summed from ticks into periods (Kalbfleisch & Lawless 1993, 2.19).
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+Take 100 units sold on 30 January, as of 2 February, when half of all claims are reported on their
+own day and the rest on the next. The four days have the weights 1, 1, 1 and 1/2. By calendar month,
+age 0 then holds 100 × 2 unit-days and age 1 holds 100 × 1.5. Each is a difference of the running
+sum of the weights, taken where the ages begin, so no day of any unit is ever listed.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,12 +16,13 @@ import numpy as np
 
 from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
 from warrantyglm.tables.timeline import Timeline
+from warrantyglm.tables.weights import Weight
 
 NEVER = 2**40  # a tick later than any other
 _BLOCK = 500_000  # values worked on at once
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Profiles:
     """Sets of interchangeable units: one cohort, one sale tick, one window. Sorted by cohort."""
 
@@ -24,16 +32,28 @@ class Profiles:
     entry: IntArray  # first tick observed
     end: IntArray  # last tick observed; NEVER while in service
     covered: IntArray  # last tick of cover; NEVER if unlimited
+    stratum: IntArray  # the row of each `Weight` that applies
     unit_errors: FloatArray  # when sales are estimated, a row per independent one-SD error
+
+    @classmethod
+    def of(cls, *, sale: IntArray, **given: Any) -> "Profiles":
+        """By default in one stratum, exactly counted, and in service and under cover for ever."""
+        never, errors = np.full(len(sale), NEVER), np.zeros((0, len(sale)))
+        usual: dict[str, Any] = {
+            "end": never,
+            "covered": never,
+            "stratum": 0 * never,
+            "unit_errors": errors,
+        }
+        return cls(sale=sale, **usual | given)
 
     def __len__(self) -> int:
         return len(self.cohort)
 
     def take(self, rows: IntArray, cohort: IntArray) -> "Profiles":
         """These rows, assigned to new cohorts."""
-        kept = (getattr(self, name)[rows] for name in ("units", "sale", "entry", "end", "covered"))
-        units, sale, entry, end, covered = kept
-        return Profiles(cohort, units, sale, entry, end, covered, self.unit_errors[:, rows])
+        taken: dict[str, Any] = {name: values[..., rows] for name, values in vars(self).items()}
+        return replace(Profiles(**taken), cohort=cohort)
 
 
 class Bands(NamedTuple):
@@ -50,34 +70,38 @@ class Bands(NamedTuple):
     by_calendar: FloatArray
 
 
-class Ageing(NamedTuple):
-    """A further weight for each tick: the rate in its step of age, times its age's `scale`."""
+def cell_exposure(
+    units: float, cdf: Callable[[int], float], as_of: int, age: int, sale: int
+) -> float:
+    """N(d)F(T - a - d) for one day of sale and one day of age. `Exposure` is sums of these."""
+    return units * cdf(as_of - age - sale)
 
-    offsets: IntArray  # the edges of the steps, in ticks since the sale
-    rates: FloatArray
-    scale: FloatArray  # by age; makes a whole age as long as it is without these weights
 
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Exposure:
     """Unit-periods under cover by cohort and age, with each tick weighted.
 
-    `weights[k]` applies to the tick `k` after the first sale, and later ticks weigh nothing. The
-    weight is F(T - t) for observed exposure, 1 - F(T - t) for unreported, and 1 for the future.
+    `counted` has a step for each tick from the first sale, and later ticks count for nothing. It is
+    F(T - t) for observed exposure, 1 - F(T - t) for unreported, and 1 for the future. The other
+    `weights` apply to all three alike.
     """
 
     timeline: Timeline
     profiles: Profiles
     n_ages: int
-    weights: FloatArray
-    weight_errors: FloatArray  # when F is estimated, a row per independent one-SD error
+    counted: Weight
+    weights: Mapping[str, Weight] = field(default_factory=dict)
     given: FloatArray | None = None  # a ready triangle's exposure per unit, in place of weights
-    ageing: Ageing | None = None
 
     @property
     def n_cohorts(self) -> int:
         """Rows of `matrix`."""
         return int(self.profiles.cohort[-1]) + 1
+
+    @property
+    def n_ticks(self) -> int:
+        """The ticks from the first sale that can count."""
+        return len(self.counted.starts)
 
     @cached_property
     def matrix(self) -> FloatArray:
@@ -86,23 +110,53 @@ class Exposure:
         total.flags.writeable = False
         return total
 
+    def with_weight(self, name: str, weight: Weight | None) -> "Exposure":
+        """This exposure with a weight added or replaced, or for None taken away."""
+        weights = {**self.weights, name: weight}
+        return replace(self, weights={n: w for n, w in weights.items() if w is not None})
+
+    def counting(self, shares: FloatArray) -> "Exposure":
+        """The same units with these shares of each tick counted, and known exactly."""
+        errors = np.zeros((len(self.counted.errors), len(shares)))
+        return replace(self, counted=Weight.by_tick(shares, errors), given=None)
+
     def blocks(self) -> Iterator[tuple[slice, FloatArray]]:
         """Runs of profiles, each with the exposure of one of its units by age."""
-        for rows in self._runs(self.n_ages):
+        for rows in self.runs(self.n_ages):
             yield rows, self._per_unit(rows) if self.given is None else self.given[rows]
+
+    def runs(self, width: int) -> Iterator[slice]:
+        """Runs of profiles that are small enough for `width` values of each to be worked on."""
+        size = max(_BLOCK // max(width, len(self._by_age[0])), 1)
+        return (slice(start, start + size) for start in range(0, len(self.profiles), size))
+
+    def between(self, rows: slice, edges: IntArray) -> FloatArray:
+        """The weighted ticks of one unit of each profile, between its row of rising `edges`."""
+        edges, stratum = self._within(rows, edges), self.profiles.stratum[rows, None]
+        elapsed = _of_stratum(self._running, stratum, edges)
+        starts, values = self._by_age
+        if len(starts) == 1:
+            return np.diff(elapsed, axis=1) * _of_stratum(values, stratum, starts[None])
+        # Add up the whole steps of age before each edge, and then the part of its own step.
+        sale, steps = self.profiles.sale[rows, None], np.arange(len(starts))[None]
+        at_steps = _of_stratum(self._running, stratum, self._within(rows, sale + starts))
+        whole = np.diff(at_steps, axis=1) * _of_stratum(values, stratum, steps[:, :-1])
+        before = np.cumsum(np.pad(whole, ((0, 0), (1, 0))), axis=1)
+        step = np.searchsorted(starts[1:], edges + self.timeline.first_sale - sale, side="right")
+        into = (elapsed - np.take_along_axis(at_steps, step, 1)) * _of_stratum(
+            values, stratum, step
+        )
+        return np.diff(np.take_along_axis(before, step, 1) + into, axis=1)
 
     def by_step(self, offsets: IntArray) -> FloatArray:
         """Unit-ticks by cohort (rows), between edges that lie so many ticks after each sale."""
-        steps = (
-            (rows, self._within(rows, self.profiles.sale[rows, None] + offsets))
-            for rows in self._runs(len(offsets))
-        )
-        each = ((rows, np.diff(self.running[edges], axis=1)) for rows, edges in steps)
-        return self._by_cohort(each, len(offsets) - 1) * self.timeline.served(offsets[:-1])
+        sale, runs = self.profiles.sale, self.runs(len(offsets))
+        blocks = ((rows, self.between(rows, sale[rows, None] + offsets)) for rows in runs)
+        return self._by_cohort(blocks, len(offsets) - 1)
 
     def by_age(self) -> FloatArray:
         """R(a): the exposure of all cohorts."""
-        if (bands := self.bands()) is None or self.weights.min() != self.weights.max():
+        if (bands := self.bands()) is None or np.ptp(bands.by_calendar):
             return self.matrix.sum(axis=0)
         # With equal weights R(a) only counts the bands that contain a.
         units = np.where(bands.first_age <= bands.last_age, bands.units, 0)
@@ -110,27 +164,31 @@ class Exposure:
         steps = sum_by(bands.first_age.clip(0, size - 1), units, size)
         steps -= sum_by((bands.last_age + 1).clip(0), units, size)
         count = np.cumsum(steps)[:-1]
-        return np.where(np.abs(count) > 1e-12 * np.abs(units).sum(), count, 0) * self.weights[0]
+        return np.where(abs(count) > 1e-12 * abs(units).sum(), count, 0) * bands.by_calendar[0]
 
     def bands(self) -> Bands | None:
-        """The product form that holds when a period is one tick; otherwise None."""
-        line = self.timeline
-        if line.periods.length != 1 or line.cover is not None or self.given is not None:
+        """The product form, if a period is one tick and weights depend on the calendar alone."""
+        by_age = any(weight.axis == "age" for weight in self.weights.values())
+        if self.timeline.periods.length != 1 or by_age or self.given is not None:
             return None
-        p, zero = self.profiles, line.first_sale
-        last = np.minimum(np.minimum(p.end, p.covered), zero + len(self.weights) - 1)
-        last_age = np.minimum(last - p.sale, self.n_ages - 1)
-        return Bands(p.cohort, p.sale - zero, p.units, p.entry - p.sale, last_age, self.weights)
+        if len(self._by_calendar) > 1:
+            return None
+        profiles, zero = self.profiles, self.timeline.first_sale
+        last = np.minimum(np.minimum(profiles.end, profiles.covered), zero + self.n_ticks - 1)
+        ages = profiles.entry - profiles.sale, np.minimum(last - profiles.sale, self.n_ages - 1)
+        sale = profiles.sale - zero
+        return Bands(profiles.cohort, sale, profiles.units, *ages, self._by_calendar[0])
 
     def errors(self) -> list["Exposure"]:
-        """Independent one-SD changes of this exposure, from an estimated delay and estimated sales.
+        """Independent one-SD changes of this exposure, from estimated weights and estimated sales.
 
         They may be negative. An estimate's extra variance is the sum of its squared responses to
         them. The list lines up across a table's observed, unreported and future exposure.
         """
         of_sales = (replace(self.profiles, units=row) for row in self.profiles.unit_errors)
         return [
-            *(replace(self, weights=row) for row in self.weight_errors),
+            *(replace(self, counted=change) for change in self.counted.changes()),
+            *(self.with_weight(n, c) for n, w in self.weights.items() for c in w.changes()),
             *(replace(self, profiles=profiles) for profiles in of_sales),
         ]
 
@@ -141,14 +199,19 @@ class Exposure:
         The start of life is left out of a longer period if no unit was observed then, as in a chart
         that has no returns for the month of sale.
         """
-        p, line = self.profiles, self.timeline
-        sale, first, which = np.unique(p.sale, return_index=True, return_inverse=True)
-        units, never = sum_by(which, p.units, len(sale)), np.full(len(sale), NEVER)
-        entry = sale + np.min(p.entry - p.sale) * (line.periods.length > 1)
-        fleet = Profiles(0 * sale, units, sale, entry, never, p.covered[first], p.unit_errors[:0])
-        ticks = line.birthdays(sale[-1:], self.n_ages)[0, -1] - line.first_sale
-        whole = replace(self, profiles=fleet, weights=np.ones(ticks), given=None)
-        return whole.by_age() / units.sum()
+        profiles, timeline = self.profiles, self.timeline
+        sale, first, which = np.unique(profiles.sale, return_index=True, return_inverse=True)
+        fleet = Profiles.of(
+            cohort=np.zeros_like(sale),
+            units=sum_by(which, profiles.units, len(sale)),
+            sale=sale,
+            entry=sale + np.min(profiles.entry - profiles.sale) * (timeline.periods.length > 1),
+            covered=profiles.covered[first],
+        )
+        ticks = timeline.birthdays(sale[-1:], self.n_ages)[0, -1] - timeline.first_sale
+        weights = {name: weight for name, weight in self.weights.items() if weight.in_span}
+        whole = replace(self.counting(np.ones(ticks)), profiles=fleet, weights=weights)
+        return whole.by_age() / fleet.units.sum()
 
     def mid_ages(self, ages: IntArray) -> FloatArray:
         """The mean time in service during each age, in periods.
@@ -157,42 +220,39 @@ class Exposure:
         exposure at age 0 is a triangle, centred on a third. In a chart whose first returns come a
         month after the sale, that month is the first in service.
         """
-        line, p = self.timeline, self.profiles
-        if line.periods.length != 1:
-            shift = 0.5 * (line.clock == "elapsed")
-        elif line.periods.axis.kind == "month":
-            shift = -0.5 * (p.entry > p.sale).all()
+        timeline, profiles = self.timeline, self.profiles
+        if timeline.periods.length != 1:
+            shift = 0.5 * (timeline.clock == "elapsed")
+        elif timeline.periods.axis.kind == "month":
+            shift = -0.5 * (profiles.entry > profiles.sale).all()
         else:
             shift = 0.5 * (self.given is None)
         return np.maximum(ages + shift, 1 / 3)
 
-    @property
-    def running(self) -> FloatArray:
+    @cached_property
+    def _by_calendar(self) -> FloatArray:
+        """The weighted length of each tick since the first sale, by stratum (rows)."""
+        ticks, product = self.counted.starts, self.counted.values
+        for weight in self.weights.values():
+            product = product * weight.at(ticks) if weight.axis == "calendar" else product
+        return product * self.timeline.lengths(self.n_ticks)
+
+    @cached_property
+    def _running(self) -> FloatArray:
         """The weighted time that has passed when each tick begins, and when the last one ends."""
-        return np.concatenate([[0], np.cumsum(self._weighted_lengths)])
+        return np.cumsum(np.pad(self._by_calendar, ((0, 0), (1, 0))), axis=1)
 
-    @property
-    def _weighted_lengths(self) -> FloatArray:
-        return self.weights * self.timeline.lengths(len(self.weights))
-
-    def _tick_weights(self) -> Ageing:
-        """The ageing, carried on to every age, times the part of each month that is served."""
-        offsets, rates, scale = self.ageing or Ageing(np.arange(2), np.ones(1), np.ones(0))
-        scale = np.append(scale, np.full(self.n_ages, 1 / rates[-1]))[: self.n_ages]
-        if self.timeline.cover is None:
-            return Ageing(offsets, rates, scale)
-        ticks = np.arange(len(self.weights) + 1)
-        rates = rates[np.searchsorted(offsets[1:-1], ticks[:-1], side="right")]
-        return Ageing(ticks, rates * self.timeline.served(ticks[:-1]), scale)
-
-    def _runs(self, width: int) -> Iterator[slice]:
-        size = max(_BLOCK // width, 1)
-        return (slice(start, start + size) for start in range(0, len(self.profiles), size))
+    @cached_property
+    def _by_age(self) -> tuple[IntArray, FloatArray]:
+        """The product of the weights on age: where its steps start, and its values by stratum."""
+        weights = [weight for weight in self.weights.values() if weight.axis == "age"]
+        starts = np.unique(np.concatenate([[0], *(weight.starts for weight in weights)]))
+        return starts, math.prod((weight.at(starts) for weight in weights), start=np.ones((1, 1)))
 
     def _by_cohort(self, blocks: Iterator[tuple[slice, FloatArray]], width: int) -> FloatArray:
         total = np.zeros((self.n_cohorts, width))
-        for rows, each in blocks:
-            cohort, scaled = self.profiles.cohort[rows], each * self.profiles.units[rows, None]
+        for rows, per_unit in blocks:
+            cohort, scaled = self.profiles.cohort[rows], per_unit * self.profiles.units[rows, None]
             starts = np.flatnonzero(np.diff(cohort, prepend=-1))
             pooled = scaled if len(starts) == len(cohort) else np.add.reduceat(scaled, starts)
             total[cohort[0] : cohort[-1] + 1] += pooled
@@ -200,29 +260,35 @@ class Exposure:
 
     def _within(self, rows: slice, ticks: IntArray) -> IntArray:
         """Each profile's row of ticks, held within its window and counted from the first sale."""
-        p, zero = self.profiles, self.timeline.first_sale
-        edges, stop = ticks - zero, np.minimum(p.end[rows], p.covered[rows]) + 1 - zero
-        np.maximum(edges, (p.entry[rows] - zero)[:, None], out=edges)
-        return np.minimum(edges, np.minimum(stop, len(self.weights))[:, None], out=edges)
+        profiles, zero = self.profiles, self.timeline.first_sale
+        edges, stop = (
+            ticks - zero,
+            np.minimum(profiles.end[rows], profiles.covered[rows]) + 1 - zero,
+        )
+        np.maximum(edges, (profiles.entry[rows] - zero)[:, None], out=edges)
+        return np.minimum(edges, np.minimum(stop, self.n_ticks)[:, None], out=edges)
 
     def _per_unit(self, rows: slice) -> FloatArray:
-        line = self.timeline
+        timeline, ages = self.timeline, np.arange(self.n_ages)
         sale, which = np.unique(self.profiles.sale[rows], return_inverse=True)
-        edges = self._within(rows, line.birthdays(sale, self.n_ages)[which])
-        if line.periods.length == 1:
-            inside = edges[:, 1:] > edges[:, :-1]
-            each = np.append(self._weighted_lengths, 0)[edges[:, :-1]] * inside
-            return each if line.cover is None else each * line.served(np.arange(self.n_ages))
-        if self.ageing is None and line.cover is None:
-            return np.diff(self.running[edges], axis=1) / line.periods.length
-        offsets, rates, scale = self._tick_weights()
-        sold, running = self.profiles.sale[rows, None], self.running
-        at_steps = running[self._within(rows, sold + offsets)]
-        before = np.cumsum(np.pad(np.diff(at_steps, axis=1) * rates, ((0, 0), (1, 0))), axis=1)
-        step = np.searchsorted(offsets[1:-1], edges + line.first_sale - sold, side="right")
-        into = running[edges] - np.take_along_axis(at_steps, step, axis=1)
-        weighted = np.take_along_axis(before, step, axis=1) + rates[step] * into
-        return np.diff(weighted, axis=1) * scale / line.periods.length
+        birthdays = timeline.birthdays(sale, self.n_ages)[which]
+        if timeline.periods.length == 1:  # a product has none of the rounding of a difference
+            edges, stratum = self._within(rows, birthdays), self.profiles.stratum[rows, None]
+            padded = np.pad(self._by_calendar, ((0, 0), (0, 1)))
+            ticks = _of_stratum(padded, stratum, edges[:, :-1]) * (edges[:, 1:] > edges[:, :-1])
+            if self.weights:
+                step = np.searchsorted(self._by_age[0][1:], ages[None], side="right")
+                ticks *= _of_stratum(self._by_age[1], stratum, step)
+        else:
+            ticks = self.between(rows, birthdays) / timeline.periods.length
+        for weight in self.weights.values():
+            ticks *= weight.by_age[ages.clip(max=len(weight.by_age) - 1)]
+        return ticks
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "matrix"}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+
+def _of_stratum(table: FloatArray, stratum: IntArray, columns: IntArray) -> FloatArray:
+    """The `columns` of each profile's own row of the table, or of its only row."""
+    return table[0][columns] if len(table) == 1 else table[stratum, columns]

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.axis import Periods
-from warrantyglm.display import Description, Result
 from warrantyglm.errors import ModelWarning, warn
 from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
 from warrantyglm.numerics.inference import critical_value
+from warrantyglm.plotting import COLOURS, Axes, axes, date_axis, plot_band
+from warrantyglm.results import Description, Result
+from warrantyglm.time_axis import Periods
 
 _WELL_REPORTED = 0.5
 _FEW_REPORTED = 0.25
@@ -40,10 +41,8 @@ class Nowcast(Result):
         }
         return Description("Claims that have occurred", facts, self.notes)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw reported and estimated claims by period."""
-        from warrantyglm.tables.plots import plot_nowcast
-
         return plot_nowcast(self.to_frame(), ax)
 
 
@@ -68,11 +67,13 @@ def nowcast(
     row, size = number - number.min(), int(np.ptp(number)) + 1
 
     def summary(row: Any, size: int) -> pd.DataFrame:
-        seen, mean, spread = (sum_by(row, part, size) for part in (reported, expected, variance))
+        reported_claims, mean, spread = (
+            sum_by(row, part, size) for part in (reported, expected, variance)
+        )
         se = np.sqrt(spread + sum(sum_by(row, error, size) ** 2 for error in errors))
         half = critical_value(level) * se
-        limits = {"lower": np.maximum(mean - half, seen), "upper": mean + half}
-        return pd.DataFrame({"reported": seen, "expected": mean, "se": se, **limits})
+        limits = {"lower": np.maximum(mean - half, reported_claims), "upper": mean + half}
+        return pd.DataFrame({"reported": reported_claims, "expected": mean, "se": se, **limits})
 
     starts = periods.dates(number.min() + np.arange(size)).rename("start")
     total = summary(0 * row, 1).iloc[0].rename("total")
@@ -91,3 +92,19 @@ def _local_rate(reported: FloatArray, share: FloatArray) -> FloatArray:
     claims, weight = (np.concatenate([[0], np.cumsum(part)]) for part in (reported, share))
     stop = np.searchsorted(weight, weight[:-1] + _POOLED_TICKS).clip(max=len(share))
     return divide(claims[stop] - claims[:-1], weight[stop] - weight[:-1])
+
+
+def plot_nowcast(frame: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Reported claims below the estimate of all that have occurred."""
+    ax = axes(ax, xlabel="Period of claim", ylabel="Claims")
+    start = frame["start"]
+    plot_band(ax, start, frame["lower"], frame["upper"], colour=COLOURS[2], alpha=0.2)
+    ax.plot(
+        start, frame["expected"], color=COLOURS[2], linestyle="--", label="Occurred (estimated)"
+    )
+    ax.plot(start, frame["reported"], color=COLOURS[0], label="Reported")
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
+    if start.dtype.kind == "M":
+        date_axis(ax)
+    return ax

@@ -1,25 +1,39 @@
 """`ClaimTable`: claims and exposure by sale period, age and covariates."""
 
-from collections.abc import Callable, Iterator
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.dataset import By, WarrantyData, column_names
+from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.nevada import Layout, nevada_chart
 from warrantyglm.data.warranty import Warranty
-from warrantyglm.display import Description, Result
+from warrantyglm.docstrings import documented
 from warrantyglm.errors import OptionError, suggest
-from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by, whole_if_possible
-from warrantyglm.tables.ageing import Steps
-from warrantyglm.tables.delay import ReportingDelay
-from warrantyglm.tables.exposure import Ageing, Exposure
-from warrantyglm.tables.keys import distinct_rows
-from warrantyglm.tables.timeline import Timeline
+from warrantyglm.numerics.arrays import (
+    FloatArray,
+    IntArray,
+    distinct_rows,
+    divide,
+    sum_by,
+    whole_if_possible,
+)
+from warrantyglm.plotting import Axes, axes
+from warrantyglm.results import Description, Result
+from warrantyglm.tables.exact_age import EXACT_AGE, AgeSteps
+from warrantyglm.tables.exposure import Exposure
+from warrantyglm.tables.reporting_delay import ReportingDelay
+from warrantyglm.tables.timeline import Clock, Timeline
 from warrantyglm.tables.triangle import read_triangle
+from warrantyglm.tables.weights import PART_MONTHS, ExposureWeight, Weight, reported_share
+from warrantyglm.time_axis import PeriodName
+from warrantyglm.validation import By, column_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +48,13 @@ class Events:
     unit: IntArray | None = None
     tick: IntArray | None = None  # when each claim occurred; a ready triangle does not say
 
-    def take(self, rows: IntArray) -> "Events":
+    def take(self, rows: IntArray) -> Events:
         """These rows."""
         return replace(
             self, **{n: part[rows] for n, part in vars(self).items() if part is not None}
         )
 
-    def joined(self, other: "Events") -> "Events":
+    def joined(self, other: Events) -> Events:
         """These rows and then those of `other`."""
         pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
         parts: Any = (None if own is None else np.concatenate([own, more]) for own, more in pairs)
@@ -48,7 +62,7 @@ class Events:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class ClaimedCells:
     """The cells that hold claims, in order of cohort, type and age."""
 
     cohort: IntArray
@@ -56,6 +70,34 @@ class Cells:
     age: IntArray
     claims: FloatArray
     cost: FloatArray | None
+
+
+@runtime_checkable
+class EstimatedSales(Protocol):
+    """Sales that are estimated, as by `sales_delay.estimate_sales`."""
+
+    def fleet(self, data: WarrantyData, by: list[str]) -> tuple[pd.DataFrame, FloatArray]:
+        """Every unit sold, in the form of `data.cohorts(by)`, and the error in `units`.
+
+        The error has a row for each independent one-SD change and a column for each row of units.
+        """
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Recipe(ABC):
+    """The arguments of `tabulate`, and any further `weights`, kept to make the table again."""
+
+    period: PeriodName | float | None
+    by: By
+    delay: ReportingDelay | Literal["auto"] | None
+    clock: Clock
+    sales: EstimatedSales | None
+    exact_age: bool
+    weights: Sequence[ExposureWeight] = ()
+
+    @abstractmethod
+    def table(self, data: WarrantyData) -> ClaimTable:
+        """The table of these data."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,10 +117,13 @@ class ClaimTable(Result):
     warranty: Warranty | None = None
     data: WarrantyData | None = None
     notes: tuple[str, ...] = ()
-    _rebuild: Callable[..., "ClaimTable"] | None = None
+    recipe: Recipe | None = None
     as_of_text: str = ""  # empty for a ready triangle
 
+    instead_of_forecast = "Fit it first: wg.claim_rates(table)."
+
     @classmethod
+    @documented
     def from_counts(
         cls,
         frame: pd.DataFrame,
@@ -89,11 +134,31 @@ class ClaimTable(Result):
         exposure: str | None = None,
         by: By = None,
         cost: str | None = None,
-    ) -> "ClaimTable":
-        """A ready triangle: a row per observed cell, `sale` and `age` in periods of one length.
+    ) -> ClaimTable:
+        """A ready triangle. Cells that have no row are unobserved, not zero.
 
-        `claims` are incremental. Without `exposure` every cell has 1. A cohort's largest exposure
-        is taken as its number of units. Cells that have no row are unobserved, not zero.
+        Parameters
+        ----------
+        frame : DataFrame
+            A row per observed cell.
+        sale, age : str
+            The headings of the sale period and the age, which count periods of one length.
+        claims, cost : str
+            The headings of the incremental claims and of their cost.
+        exposure : str, optional
+            The heading of the exposure, by default 1. A cohort's largest is its number of units.
+
+        Returns
+        -------
+        ClaimTable
+            The counts.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> cells = pd.DataFrame({"sale": [0, 0, 1], "age": [0, 1, 0], "claims": [8, 5, 6]})
+        >>> wg.claim_rates(wg.ClaimTable.from_counts(cells)).to_frame()["cumulative"].tolist()
+        [7.0, 12.0]
         """
         names = column_names(by)
         cohorts, observed, cells, notes = read_triangle(
@@ -122,38 +187,45 @@ class ClaimTable(Result):
         return self.events.unit is not None
 
     @property
+    def has_exact_ages(self) -> bool:
+        """Whether the exposure allows for the rate's changing within a period of age."""
+        return EXACT_AGE in self.exposure.weights
+
+    @property
     def n_sale_periods(self) -> int:
         """Periods in which anything was sold."""
         return int(self.cohorts["sale"].nunique())
 
     @property
-    def estimated_sales(self) -> Any:
+    def estimated_sales(self) -> EstimatedSales | None:
         """What `tabulate` was given as `sales=`; None when the sales are taken as recorded."""
-        return getattr(self._rebuild, "keywords", {}).get("sales")
+        return None if self.recipe is None else self.recipe.sales
 
     @cached_property
-    def cells(self) -> Cells:
+    def cells(self) -> ClaimedCells:
         """The claims summed into cells."""
         events, shape = self.events, self._shape
         place = (self.exposure.profiles.cohort[events.profile], events.type, events.age)
         which, keys = pd.factorize(np.ravel_multi_index(place, shape), sort=True)
         cost = None if events.cost is None else sum_by(which, np.nan_to_num(events.cost), len(keys))
         cohort, kind, age = np.unravel_index(keys, shape)
-        return Cells(cohort, kind, age, sum_by(which, events.claims, len(keys)), cost)
+        return ClaimedCells(cohort, kind, age, sum_by(which, events.claims, len(keys)), cost)
 
     @cached_property
-    def by_exact_age(self) -> "ClaimTable":
+    def by_exact_age(self) -> ClaimTable:
         """The table with exposure that allows for the rate's changing within a period of age.
 
         It is this very table if no change is evident, or if the dates are no finer than a period.
         """
-        seen, events = self.exposure, self.events
-        if events.tick is None or self.timeline.periods.length == 1 or seen.ageing is not None:
+        exposure, events = self.exposure, self.events
+        if events.tick is None or self.timeline.periods.length == 1 or self.has_exact_ages:
             return self
-        if (ageing := Steps(seen).ageing(events.profile, events.tick, events.claims)) is None:
+        if (
+            ageing := AgeSteps(exposure).ageing(events.profile, events.tick, events.claims)
+        ) is None:
             return self
-        rebuild = self._rebuild and partial(self._rebuild, exact_age=True)
-        return replace(self, exposure=replace(seen, ageing=ageing), _rebuild=rebuild)
+        recipe = self.recipe and replace(self.recipe, exact_age=True)
+        return replace(self, exposure=exposure.with_weight(EXACT_AGE, ageing), recipe=recipe)
 
     def to_frame(self) -> pd.DataFrame:
         """The long table: every observed cell, those with no claims included."""
@@ -163,9 +235,11 @@ class ClaimTable(Result):
         sale = self.cohorts["sale"].to_numpy()[cohort]
         columns: dict[str, Any] = {"calendar": sale + age, "age": age, "sale": sale}
         for name in self.by:
-            own = name in self.cohorts
-            values = self.cohorts[name].array if own else pd.Categorical(self.types, self.types)
-            columns[name] = values.take(cohort if own else kind)
+            of_units = name in self.cohorts
+            values = (
+                self.cohorts[name].array if of_units else pd.Categorical(self.types, self.types)
+            )
+            columns[name] = values.take(cohort if of_units else kind)
         columns["units"] = self.cohorts["units"].to_numpy()[cohort]
         columns["exposure"] = matrix[cohort, age]
         rows = np.searchsorted(
@@ -192,61 +266,68 @@ class ClaimTable(Result):
             labels=self.timeline.labels,
         )
 
-    def at(self, as_of: Any) -> "ClaimTable":
+    def at(self, as_of: Any) -> ClaimTable:
         """The same table as it stood on an earlier day."""
         return self.retabulate(data=self._data("An earlier view").at(as_of))
 
-    def retabulate(self, **changes: Any) -> "ClaimTable":
-        """Call `tabulate` again with some of its arguments changed."""
+    def retabulate(self, **changes: Any) -> ClaimTable:
+        """Call `tabulate` again with other `data`, or with some fields of its `Recipe` changed."""
         data = self._data("Another period or clock")
-        assert self._rebuild is not None
-        return self._rebuild(**{"data": data, **changes})
+        assert self.recipe is not None
+        data = changes.pop("data", data)
+        return replace(self.recipe, **changes).table(data)
 
     def unreported(self) -> Exposure:
         """Exposure up to `as_of` whose claims have occurred but are not yet reported."""
-        seen = self.exposure
-        whole = np.ones(len(seen.weights))
-        whole[-1] = self.timeline.last_share
-        missing = whole - seen.weights if self.delay is not None else 0 * whole
-        return replace(seen, weights=missing, weight_errors=-seen.weight_errors, given=None)
+        counted, whole = self.exposure.counted, reported_share(None, self.timeline).values
+        missing = whole - counted.values if self.delay is not None else 0 * whole
+        counted = replace(counted, values=missing, errors=[-error for error in counted.errors])
+        return replace(self.exposure, counted=counted, given=None)
 
-    def split(self, by: By = None) -> Iterator[tuple[tuple[Any, ...], "ClaimTable"]]:
+    def check_by(self, name: str) -> None:
+        """Refuse a column that the table has pooled away."""
+        if name not in self.by:
+            raise OptionError(
+                f'The table is not by "{name}". Add it to tabulate(by=...).{suggest(name, self.by)}'
+            )
+
+    def split(self, by: By = None) -> Iterator[tuple[tuple[Any, ...], ClaimTable]]:
         """For each combination of the `by` columns, its values and a table pooled over the rest."""
         names = column_names(by)
         for name in names:
-            if name not in self.by:
-                raise OptionError(
-                    f'The table is not by "{name}". Add it to tabulate(by=...).'
-                    + suggest(name, self.by)
-                )
-        own = [name for name in names if name in self.cohorts]
-        groups, group_of = distinct_rows(self.cohorts[own])
+            self.check_by(name)
+        unit_columns = [name for name in names if name in self.cohorts]
+        groups, group_of = distinct_rows(self.cohorts[unit_columns])
         of_profile = group_of[self.exposure.profiles.cohort]
-        kinds = self.types if len(own) < len(names) else (None,)
+        kinds = self.types if len(unit_columns) < len(names) else (None,)
         of_event = of_profile[self.events.profile] * len(kinds) + self.events.type * (
             len(kinds) > 1
         )
         profiles = _members(of_profile, len(groups))
         events = _members(of_event, len(groups) * len(kinds))
         renumbered = np.zeros(len(of_profile), dtype=np.int64)
-        ageings = self._ageing_by_type() if len(kinds) > 1 else [self.exposure.ageing]
+        ageings = self._ageing_by_type() if len(kinds) > 1 and self.has_exact_ages else []
         for group, rows in enumerate(profiles):
             cohorts, exposure, rows = self._pooled(rows)
             renumbered[rows] = np.arange(len(rows))
             for place, kind in enumerate(kinds):
                 chosen = self.events.take(events[group * len(kinds) + place])
                 chosen = replace(chosen, profile=renumbered[chosen.profile], type=0 * chosen.type)
-                key = tuple(groups[n].iloc[group] if n in own else kind for n in names)
-                aged = replace(exposure, ageing=ageings[place]) if exposure.ageing else exposure
-                yield key, ClaimTable(cohorts, aged, chosen, (), (), self.delay, self.warranty)
+                key = tuple(groups[n].iloc[group] if n in unit_columns else kind for n in names)
+                aged = exposure.with_weight(EXACT_AGE, ageings[place]) if ageings else exposure
+                yield (
+                    key,
+                    ClaimTable(cohorts, aged, chosen, delay=self.delay, warranty=self.warranty),
+                )
 
     def describe(self) -> Description:
         """The clock, the delay and the size."""
         delay = "not allowed for" if self.delay is None else self.delay.origin
+        weights = [name for name in self.exposure.weights if name != PART_MONTHS]
         facts = {
             "age": self.timeline.name,
             **({"as of": self.as_of_text} if self.as_of_text else {}),
-            **({"exposure": "weighted by exact age"} if self.exposure.ageing else {}),
+            **({"exposure": f"weighted by {' and '.join(weights)}"} if weights else {}),
             "reporting delay": delay,
             "sale periods": " to ".join(
                 self.timeline.labels(self.cohorts["sale"].agg(["min", "max"]))
@@ -261,17 +342,15 @@ class ClaimTable(Result):
         known = self.describe().facts
         return {name: known[name] for name in names if name in known}
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw claims per thousand unit-periods by sale period and age."""
-        from warrantyglm.tables.plots import plot_table
-
         return plot_table(self, ax)
 
     @property
     def _shape(self) -> tuple[int, int, int]:
         return len(self.cohorts), self.n_types, self.exposure.n_ages
 
-    def _shown(self) -> pd.DataFrame:
+    def preview(self) -> pd.DataFrame:
         if np.prod(self._shape) > 1_000_000:
             return pd.DataFrame()
         frame = self.to_frame()
@@ -284,24 +363,24 @@ class ClaimTable(Result):
             )
         return self.data
 
-    def _ageing_by_type(self) -> list[Ageing | None]:
+    def _ageing_by_type(self) -> list[Weight | None]:
         """Each type has its own, once the types no longer share one exposure."""
-        if self.exposure.ageing is None or (tick := self.events.tick) is None:
+        if (tick := self.events.tick) is None:
             return [None] * self.n_types
-        steps, events = Steps(self.exposure), self.events
+        steps, events = AgeSteps(self.exposure), self.events
         members = _members(events.type, self.n_types)
         return [steps.ageing(events.profile[own], tick[own], events.claims[own]) for own in members]
 
     def _pooled(self, rows: IntArray) -> tuple[pd.DataFrame, Exposure, IntArray]:
         """These profiles' cohorts and exposure by sale period alone, and their new order."""
-        seen = self.exposure
-        sale = self.cohorts["sale"].to_numpy()[seen.profiles.cohort[rows]]
+        exposure = self.exposure
+        sale = self.cohorts["sale"].to_numpy()[exposure.profiles.cohort[rows]]
         order = np.argsort(sale, kind="stable")
         sales, cohort = np.unique(sale[order], return_inverse=True)
-        profiles = seen.profiles.take(rows[order], cohort)
-        given = None if seen.given is None else seen.given[rows[order]]
+        profiles = exposure.profiles.take(rows[order], cohort)
+        given = None if exposure.given is None else exposure.given[rows[order]]
         cohorts = pd.DataFrame({"sale": sales, "units": sum_by(cohort, profiles.units, len(sales))})
-        return cohorts, replace(seen, profiles=profiles, given=given), rows[order]
+        return cohorts, replace(exposure, profiles=profiles, given=given), rows[order]
 
     def __getstate__(self) -> dict[str, Any]:
         # The files are left behind: a stored table holds its counts, not the fleet's rows.
@@ -313,3 +392,23 @@ def _members(group: IntArray, n_groups: int) -> list[IntArray]:
         return [np.arange(len(group))]
     ends = np.cumsum(np.bincount(group, minlength=n_groups))
     return np.split(np.argsort(group, kind="stable"), ends[:-1])
+
+
+def plot_table(table: ClaimTable, ax: Axes | None) -> Axes:
+    """A heat map of the raw rates; cells not yet observed are blank."""
+    _, pooled = next(table.split())
+    sale, cells, timeline = pooled.cohorts["sale"].to_numpy(), pooled.cells, table.timeline
+    counts = np.zeros(pooled.exposure.matrix.shape)
+    counts[cells.cohort, cells.age] = cells.claims
+    rates = np.full((sale.max() + 1, pooled.exposure.n_ages), np.nan)
+    rates[sale] = 1000 * divide(counts, pooled.exposure.matrix, np.nan)
+    ax = axes(ax, xlabel=f"Age ({timeline.name})", ylabel="Sold")
+    ax.grid(False)
+    top = np.nanquantile(rates, 0.99) or None
+    image = ax.imshow(
+        rates, aspect="auto", cmap="cividis", vmin=0, vmax=top, interpolation="nearest"
+    )
+    ticks = np.unique(np.linspace(0, sale.max(), 7).round().astype(int))
+    ax.set_yticks(ticks, timeline.labels(ticks))
+    ax.figure.colorbar(image, ax=ax, label=f"Claims per 1,000 units a {timeline.periods.name}")
+    return ax

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from warrantyglm.data.axis import DAYS, Periods, first_day
 from warrantyglm.numerics.arrays import FloatArray, IntArray
+from warrantyglm.time_axis import DAYS, Periods, first_day
 
 Clock = Literal["calendar", "elapsed"]
 
@@ -26,7 +26,7 @@ class Timeline:
     first_sale: int  # tick
     as_of: int  # tick
     last_share: float = 1.0  # the observed part of the `as_of` tick
-    cover: float | None = None  # its months, when sales lie anywhere in ticks that are months
+    real_months: bool = False  # whether ticks are months that differ in their days
 
     @property
     def name(self) -> str:
@@ -74,23 +74,9 @@ class Timeline:
         index = self.index(sale)
         return self.start(np.arange(index.max() + n_ages + 1))[index[:, None] + ages]
 
-    def served(self, ticks: IntArray) -> FloatArray:
-        """The mean part of a tick that is spent under cover, so many ticks after that of the sale.
-
-        A unit sold anywhere in a month serves half of it, and half of its anniversary month.
-        """
-        if self.cover is None:
-            return np.ones(np.shape(ticks))
-
-        def begun(lag: float) -> FloatArray:
-            early, late = (np.clip(ticks + shift - lag, 0, 1) for shift in (1, 0))
-            return early**2 / 2 + late - late**2 / 2
-
-        return begun(0) - begun(self.cover)
-
     def lengths(self, count: int) -> FloatArray:
         """The length of each tick from the first sale on, over the mean; February is short."""
-        if self.cover is None:
+        if not self.real_months:
             return np.ones(count)
         return np.diff(first_day(self.first_sale + np.arange(count + 1))) / DAYS["month"]
 

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.axis import TimeAxis
 from warrantyglm.data.dataset import as_labels
 from warrantyglm.errors import DataError, DataWarning, suggest, warn
-from warrantyglm.numerics.arrays import FloatArray
-from warrantyglm.tables.exposure import NEVER, Exposure, Profiles
-from warrantyglm.tables.keys import check_size, distinct_rows
+from warrantyglm.numerics.arrays import FloatArray, distinct_rows
+from warrantyglm.tables.exposure import Exposure, Profiles
+from warrantyglm.tables.size_limits import check_size
 from warrantyglm.tables.timeline import Timeline
+from warrantyglm.tables.weights import Weight
+from warrantyglm.time_axis import TimeAxis
 
 _RESULT_COLUMNS = {"calendar", "age", "sale", "units", "exposure", "claims", "cost"}
 
@@ -64,19 +65,15 @@ def read_triangle(
     notes += tuple(warn(doubt, DataWarning) for doubt in _doubts(frame, sale, age, exposure, by))
     grid = np.nan_to_num(grid)
     units = grid.max(axis=1)
-    profiles = Profiles(
-        np.arange(len(cohorts)),
-        units,
-        start,
-        start + ages.min(),
-        np.full(len(cohorts), NEVER),
-        np.full(len(cohorts), NEVER),
-        np.zeros((0, len(cohorts))),
+    profiles = Profiles.of(
+        cohort=np.arange(len(cohorts)), units=units, sale=start, entry=start + ages.min()
     )
-    line = Timeline(TimeAxis("number", None).periods(1, first), "calendar", first, last)
-    weights = np.ones(last - first + 1)
+    timeline = Timeline(TimeAxis("number", None).periods(1, first), "calendar", first, last)
+    counted = Weight.by_tick(np.ones(last - first + 1))
     given = grid / np.where(units > 0, units, 1)[:, None]
-    observed = Exposure(line, profiles, n_ages, weights, np.zeros((0, len(weights))), given)
+    observed = Exposure(
+        timeline=timeline, profiles=profiles, n_ages=n_ages, counted=counted, given=given
+    )
     costs = None if cost is None else _numbers(frame, cost, signed=True)
     rows = (counts > 0) if costs is None else (counts > 0) | ((costs != 0) & (size > 0))
     events = {"profile": cohort, "type": 0 * ages, "age": ages, "claims": counts, "cost": costs}

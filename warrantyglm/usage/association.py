@@ -4,19 +4,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from warrantyglm.display import Description, Table
 from warrantyglm.errors import ModelError, ModelWarning, warn
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.numerics.inference import log_limits
+from warrantyglm.results import Description, Table
+from warrantyglm.usage.curves import BEYOND_THE_DATA, beyond_the_data, tail_cautions
 from warrantyglm.usage.distributions import Lognormal, Smooth
-from warrantyglm.usage.estimate import Estimate
-from warrantyglm.usage.extrapolation import BEYOND_THE_DATA, beyond_the_data, tail_cautions
+from warrantyglm.usage.estimate import UsageEstimate
 from warrantyglm.usage.histories import distinct
+from warrantyglm.usage.intensity import age_reached
 from warrantyglm.usage.likelihood import MU, SIGMA, posterior_mean
-from warrantyglm.usage.process import age_reached
 
 
-def compare_types(estimate: Estimate, limits: tuple[float, float], level: float) -> Table:
+def compare_types(estimate: UsageEstimate, limits: tuple[float, float], level: float) -> Table:
     """Each type's β and expected claims, and the covariance of its count with the first's."""
     sample, likelihood = estimate.sample, estimate.objective.likelihood
     if len(sample.types) < 2:
@@ -51,7 +51,7 @@ def compare_types(estimate: Estimate, limits: tuple[float, float], level: float)
     return Table(frame, Description("Claims of each type", facts, notes))
 
 
-def _covariance(estimate: Estimate, age: float, usage: float) -> FloatArray:
+def _covariance(estimate: UsageEstimate, age: float, usage: float) -> FloatArray:
     """Eq. 30 over usage rates and covariates; on the diagonal, frailty and chance add to it."""
     process, rows = estimate.process, estimate.sample.histories
     kind, first = distinct(np.zeros(len(rows)), rows.x)
@@ -61,11 +61,11 @@ def _covariance(estimate: Estimate, age: float, usage: float) -> FloatArray:
     reached, types = age_reached(age, usage, w), process.types
     means = np.array([t.intensity.cumulative(reached, w, (x @ t.gamma)[:, None]) for t in types])
     means = means.reshape(len(types), -1)
-    own = (means + np.array([[one.phi] for one in types]) * means**2) @ weight
-    return np.cov(means, aweights=weight, ddof=0) + np.diag(own)
+    second_moment = (means + np.array([[one.phi] for one in types]) * means**2) @ weight
+    return np.cov(means, aweights=weight, ddof=0) + np.diag(second_moment)
 
 
-def shared_frailty_pvalue(estimate: Estimate) -> float:
+def shared_frailty_pvalue(estimate: UsageEstimate) -> float:
     """The score test of a frailty that all of a unit's types share, against none.
 
     The score is Σ a_j a_k over pairs of types, where a is a unit's claims less those expected of it
@@ -78,8 +78,10 @@ def shared_frailty_pvalue(estimate: Estimate) -> float:
     blocks, units = [], []
     with np.errstate(all="ignore"):
         for part in likelihood.weighed(process):
-            each = zip(process.types, part.rows.counts.T[..., None], part.terms.means, strict=True)
-            a = np.array([(n - mean) / (1 + one.phi * mean) for one, n, mean in each])
+            by_type = zip(
+                process.types, part.rows.counts.T[..., None], part.terms.means, strict=True
+            )
+            a = np.array([(n - mean) / (1 + one.phi * mean) for one, n, mean in by_type])
             pairs = posterior_mean(part, a.sum(axis=0) ** 2 - (a**2).sum(axis=0)) / 2
             blocks.append(
                 np.column_stack([pairs, likelihood.scores(process, part, rates)[:, free]])

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.axis import DAYS
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.errors import DataError
 from warrantyglm.numerics.arrays import FloatArray
-from warrantyglm.usage.clock import AgeClock
+from warrantyglm.time_axis import DAYS
 from warrantyglm.usage.histories import Histories
+from warrantyglm.usage.observed_ages import AgeClock
 from warrantyglm.usage.odometers import OdometerAudit
 
 _MANY_DIRTY = 0.2
@@ -23,21 +23,22 @@ def rate_cautions(
 ) -> list[str]:
     """Doubts about the usage rates, of which the first `size` are of units with claims."""
     name, cautions = data.inputs.claims.name, []
-    own, others = (part[np.isfinite(part)] for part in (rate[:size], rate[size:]))
-    if len(own) < _FEWEST_RATES or np.ptp(np.log(np.append(own, others))) < 1e-6:
+    rated, others = (part[np.isfinite(part)] for part in (rate[:size], rate[size:]))
+    if len(rated) < _FEWEST_RATES or np.ptp(np.log(np.append(rated, others))) < 1e-6:
         lines = audit.to_frame().query("outcome == 'kept'")
-        found = ", ".join(f"{line.rows:,} {line.reason}" for line in lines.itertuples())
+        reasons = ", ".join(f"{line.rows:,} {line.reason}" for line in lines.itertuples())
         raise DataError(
             f"{name}: fewer than {_FEWEST_RATES} units with claims have a usage rate, or all rates "
-            f"are the same (readings: {found}). Age cannot be told from usage; use wg.claim_rates."
+            f"are the same (readings: {reasons}). Age cannot be told from usage; use "
+            "wg.claim_rates."
         )
-    if len(own) < (1 - _MANY_DIRTY) * size:
+    if len(rated) < (1 - _MANY_DIRTY) * size:
         cautions.append(
-            f"{name}: {size - len(own):,} of {size:,} units with claims have no usable odometer "
+            f"{name}: {size - len(rated):,} of {size:,} units with claims have no usable odometer "
             "reading. The fit assumes that this has nothing to do with how much they are used; "
             "the model's audit lists them."
         )
-    if len(others) and not 1 / 4 < (ratio := np.median(own) / np.median(others)) < 4:
+    if len(others) and not 1 / 4 < (ratio := np.median(rated) / np.median(others)) < 4:
         cautions.append(
             f"The median usage rate of units with claims is {ratio:.3g} times that of the units "
             "without. Check that the rates given are per year and in the odometer's unit."
@@ -67,7 +68,7 @@ def coarse_dates(clock: AgeClock, oldest: float) -> list[str]:
 
 def unstated_limits(data: WarrantyData, claims: pd.DataFrame, rows: Histories) -> list[str]:
     """Claims that stop dead where the stated cover goes on would be read as a falling rate."""
-    warranty, found = data.warranty, []
+    warranty, cautions = data.warranty, []
     for scale in ("age", "usage"):
         top = claims[scale].max()
         near = claims.loc[claims[scale] > 0.9 * top, "history"].nunique()
@@ -77,12 +78,12 @@ def unstated_limits(data: WarrantyData, claims: pd.DataFrame, rows: Histories) -
             before, after = (rows.units @ (rows.stop > share * top) for share in (0.95, 1.05))
             goes_on, where = after > before / 2, "an age that many units have passed"
         if near >= _CLIFF and goes_on:
-            found.append(
+            cautions.append(
                 f"{data.inputs.claims.name}: claims stop abruptly at {where}, though the warranty "
                 f"({warranty}) goes on. If cover ends there, load with that warranty=; otherwise "
                 "every estimate is biased."
             )
-    return found
+    return cautions
 
 
 def check_delay(data: WarrantyData, claims: pd.DataFrame, rows: Histories) -> None:
@@ -90,5 +91,6 @@ def check_delay(data: WarrantyData, claims: pd.DataFrame, rows: Histories) -> No
     if np.mean(claims["age"].to_numpy() > rows.stop[claims["history"]]) > _OVERRUN:
         raise DataError(
             f"As of {data.as_of_text} the units are too young, beside the reporting delay, for the "
-            "age-and-usage model to allow for it. Wait for more data, or use wg.claim_rates."
+            "age-and-usage model to allow for it. Wait for more data, or use "
+            "wg.claim_rates."
         )

@@ -1,21 +1,54 @@
 """Claims per unit by age and by usage, as if cover had no limits (Lawless, Crowder & Lee, §4)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from warrantyglm.display import COLOURS, Description, Table, axes, format_number
-from warrantyglm.errors import ModelWarning, warn
+from warrantyglm.errors import ModelWarning, OptionError, warn
 from warrantyglm.numerics.arrays import FloatArray, divide
 from warrantyglm.numerics.inference import log_limits
 from warrantyglm.numerics.quadrature import condense
-from warrantyglm.usage.estimate import Estimate
-from warrantyglm.usage.extrapolation import BEYOND_THE_DATA, tail_cautions
-from warrantyglm.usage.sample import Sample
+from warrantyglm.plotting import COLOURS, Axes, axes, plot_band
+from warrantyglm.results import Description, Table, format_number
+from warrantyglm.usage.estimate import UsageEstimate
+from warrantyglm.usage.intensity import Process
+from warrantyglm.usage.sample import UsageSample
 
+_TAIL_SHARE = 0.02
+BEYOND_THE_DATA = (
+    "Figures past the oldest age or the highest usage observed rest on the form of the baseline, "
+    "and their intervals take that form as true. Compare the other baseline."
+)
 POINTS = 36
+
+
+def require_a_limit(age: float, usage: float) -> tuple[float, float]:
+    """Refuse cover that never ends."""
+    if age == usage == np.inf:
+        raise OptionError(
+            "Claims under an unlimited warranty never end. Pass one with limits, such as "
+            "wg.Warranty(months=36, usage=36_000)."
+        )
+    return age, usage
+
+
+def beyond_the_data(sample: UsageSample, ages: Any, usages: Any) -> Any:
+    """Whether cover to these limits lasts longer, or runs further, than any that was observed."""
+    return (np.asarray(ages) > 1.01 * sample.oldest) | (np.asarray(usages) > sample.usage_limit)
+
+
+def tail_cautions(process: Process, ages: Any, usages: Any) -> list[str]:
+    """A sentence if a mean owes much to usage rates too rare to have been seen."""
+    with np.errstate(all="ignore"):
+        kept = replace(process, trim=1.0).mean(ages, usages) / process.mean(ages, usages)
+    if np.all(kept > 1 - _TAIL_SHARE):
+        return []
+    return [
+        "Expected claims here are driven by a very few units with extreme usage rates, and are not "
+        'to be trusted. Limit both age and usage, or use baseline="power" and the default form.'
+    ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,12 +62,12 @@ class MarginalCurve(Table):
 
     _label: str
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw both curves, the model's with its band."""
         frame = self._frame.sort_values(self._frame.columns[0])
         x = frame.iloc[:, 0]
         ax = axes(ax, xlabel=self._label, ylabel="Claims per unit, without limits")
-        ax.fill_between(x, frame["lower"], frame["upper"], color=COLOURS[0], alpha=0.2, lw=0)
+        plot_band(ax, x, frame["lower"], frame["upper"], alpha=0.2)
         ax.plot(x, frame["cumulative"], color=COLOURS[0], label="Model")
         ax.plot(x, frame["naive"], color=COLOURS[2], linestyle="--", label="Naive estimate")
         ax.set(xlim=(0, None), ylim=(0, None))
@@ -42,7 +75,7 @@ class MarginalCurve(Table):
         ax.legend(frameon=False)
         return ax
 
-    def _shown(self) -> pd.DataFrame:
+    def preview(self) -> pd.DataFrame:
         return self._frame.iloc[2::3] if len(self._frame) == POINTS else self._frame
 
 
@@ -57,7 +90,7 @@ def running_sum(at: FloatArray, steps: FloatArray, points: FloatArray) -> FloatA
     return np.append(0, np.cumsum(steps[order]))[np.searchsorted(at[order], points, "right")]
 
 
-def by_age(estimate: Estimate, ages: FloatArray | None, level: float) -> MarginalCurve:
+def by_age(estimate: UsageEstimate, ages: FloatArray | None, level: float) -> MarginalCurve:
     """Eqs. 12, 14 and 18."""
     sample, process = estimate.sample, estimate.process
     ages = grid(sample.oldest) if ages is None else ages
@@ -71,7 +104,7 @@ def by_age(estimate: Estimate, ages: FloatArray | None, level: float) -> Margina
     return _curve(estimate, "age", (ages, np.inf), columns, level)
 
 
-def by_usage(estimate: Estimate, usages: FloatArray | None, level: float) -> MarginalCurve:
+def by_usage(estimate: UsageEstimate, usages: FloatArray | None, level: float) -> MarginalCurve:
     """Eqs. 13, 16 and 19. Claims whose usage is unknown are shared among the others."""
     sample, process, rows = estimate.sample, estimate.process, estimate.sample.histories
     read = sample.claims.dropna(subset="usage")
@@ -98,19 +131,23 @@ def by_usage(estimate: Estimate, usages: FloatArray | None, level: float) -> Mar
     return _curve(estimate, "usage", (np.inf, usages), columns, level)
 
 
-def _usage_seen(sample: Sample) -> float:
+def _usage_seen(sample: UsageSample) -> float:
     """The usage limit; without one, the highest reading."""
     limit = sample.usage_limit
     return limit if np.isfinite(limit) else float(sample.claims["usage"].max())
 
 
 def _curve(
-    estimate: Estimate, scale: str, limits: tuple[Any, Any], naive: dict[str, Any], level: float
+    estimate: UsageEstimate,
+    scale: str,
+    limits: tuple[Any, Any],
+    naive: dict[str, Any],
+    level: float,
 ) -> MarginalCurve:
     cumulative, se = estimate.expected(*limits)
     lower, upper = log_limits(cumulative, se, level)
     points = np.minimum(*limits)
-    own = {scale: points, "cumulative": cumulative, "se": se, "lower": lower, "upper": upper}
+    columns = {scale: points, "cumulative": cumulative, "se": se, "lower": lower, "upper": upper}
     label = f"Age ({estimate.sample.clock.unit}s)" if scale == "age" else "Usage"
     other = "usage" if scale == "age" else "age"
     facts = {
@@ -123,7 +160,7 @@ def _curve(
     }
     notes = [warn(note, ModelWarning) for note in tail_cautions(estimate.process, *limits)]
     sample = estimate.sample
-    seen = sample.oldest if scale == "age" else _usage_seen(sample)
-    notes += [BEYOND_THE_DATA] * bool(points.max() > 1.01 * seen)
+    reach = sample.oldest if scale == "age" else _usage_seen(sample)
+    notes += [BEYOND_THE_DATA] * bool(points.max() > 1.01 * reach)
     about = Description(f"Claims per unit by {scale}", facts, notes)
-    return MarginalCurve(pd.DataFrame(own | naive), about, label)
+    return MarginalCurve(pd.DataFrame(columns | naive), about, label)

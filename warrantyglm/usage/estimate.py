@@ -6,25 +6,25 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from warrantyglm.errors import OptionError
 from warrantyglm.numerics.arrays import FloatArray
-from warrantyglm.numerics.maximise import (
+from warrantyglm.numerics.inference import ParameterEstimates, critical_value
+from warrantyglm.numerics.optimize import (
     Optimum,
     jacobian,
     maximise,
     maximise_others,
     profile_limits,
 )
-from warrantyglm.usage.additive import ALPHAS
 from warrantyglm.usage.distributions import Discrete
-from warrantyglm.usage.intensity import Baseline, Form, Intensity
-from warrantyglm.usage.likelihood import BEND, BETA, GAMMA, LEVEL, MU, PHI, SIGMA, Likelihood
-from warrantyglm.usage.process import Process
-from warrantyglm.usage.sample import Sample
+from warrantyglm.usage.intensity import ALPHAS, Baseline, Form, Intensity, Process
+from warrantyglm.usage.likelihood import BETA, CURVATURE, GAMMA, LEVEL, MU, PHI, SIGMA, Likelihood
+from warrantyglm.usage.sample import UsageSample
 
-PLACES = {"shape": BEND, "beta": BETA, "phi": PHI, "mu": MU, "sigma": SIGMA}
+PLACES = {"shape": CURVATURE, "beta": BETA, "phi": PHI, "mu": MU, "sigma": SIGMA}
 _NUDGE = 1e-5  # of a standard error, for the slopes of the delta method
 _CLEAR = 0.25  # with a standard error of β below this, no second maximum is looked for
 _KNOTS = 12
@@ -53,7 +53,7 @@ class Settings:
 
 
 @dataclass(frozen=True, eq=False)
-class Objective:
+class UsageObjective:
     """The likelihood as a function of the parameters that are not held."""
 
     likelihood: Likelihood
@@ -88,17 +88,17 @@ class Objective:
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class UsageEstimate:
     """A fitted process with its uncertainty."""
 
-    sample: Sample
+    sample: UsageSample
     settings: Settings
-    objective: Objective
+    objective: UsageObjective
     optimum: Optimum
     _profiles: dict[tuple[Any, ...], Any] = field(default_factory=dict)
 
     @classmethod
-    def find(cls, sample: Sample, settings: Settings) -> "Estimate":
+    def find(cls, sample: UsageSample, settings: Settings) -> "UsageEstimate":
         """Maximise over the parameters that are not fixed."""
         fixed = settings.fixed
         likelihood = Likelihood(
@@ -113,12 +113,12 @@ class Estimate:
             _check_median(fixed, likelihood)
         held = np.full(likelihood.size, np.nan)
         if settings.form == "additive":
-            held[[LEVEL, BEND, BETA]] = 0
+            held[[LEVEL, CURVATURE, BETA]] = 0
         if not likelihood.parametric:
             held[[MU, SIGMA]] = 0
         for name, value in fixed.items():
             held[PLACES[name]] = _inside(name, value, likelihood, settings)
-        objective = Objective(likelihood, held)
+        objective = UsageObjective(likelihood, held)
         free, bounds = objective.free, objective.bounds
         start = likelihood.start(held[BETA] if "beta" in fixed else 0.5)
         best = maximise(objective, start[free], bounds=bounds)
@@ -137,11 +137,11 @@ class Estimate:
     def names(self) -> list[str]:
         """The public name of each place in θ; empty for those that are idle."""
         likelihood, sample = self.objective.likelihood, self.sample
-        bend = "shape" if self.settings.baseline == "power" else "growth"
-        rate = ALPHAS if self.settings.form == "additive" else ["scale", bend, "beta"]
-        names, own = {MU: "mu", SIGMA: "sigma"}, [*rate, *sample.covariates.names, "phi"]
+        shape_name = "shape" if self.settings.baseline == "power" else "growth"
+        rate = ALPHAS if self.settings.form == "additive" else ["scale", shape_name, "beta"]
+        names, type_names = {MU: "mu", SIGMA: "sigma"}, [*rate, *sample.covariates.names, "phi"]
         for kind, at in enumerate(likelihood.places):
-            labels = [f"{name} of {sample.types[kind]}" if kind else name for name in own]
+            labels = [f"{name} of {sample.types[kind]}" if kind else name for name in type_names]
             names |= dict(zip([*at.rate, *at.gamma, at.phi], labels, strict=True))
         return [names.get(place, "") for place in range(likelihood.size)]
 
@@ -181,9 +181,9 @@ class Estimate:
         return [place for place in wanted if place in self.objective.free]
 
     @cached_property
-    def accelerated(self) -> "Estimate":
+    def accelerated(self) -> "UsageEstimate":
         """The same data and settings, fitted in the default form."""
-        return Estimate.find(self.sample, replace(self.settings, form="accelerated"))
+        return UsageEstimate.find(self.sample, replace(self.settings, form="accelerated"))
 
     @cached_property
     def claim_ages(self) -> FloatArray:
@@ -285,7 +285,7 @@ class Estimate:
         return nudged
 
 
-def _errors_at_zero(objective: Objective, best: Optimum) -> Optimum:
+def _errors_at_zero(objective: UsageObjective, best: Optimum) -> Optimum:
     """Give the additive terms that are estimated at 0 their errors, as if they had no bound.
 
     Such a term may well be above 0, so limits that took it as known would be too narrow.
@@ -306,12 +306,12 @@ def _errors_at_zero(objective: Objective, best: Optimum) -> Optimum:
 
 def _check_median(fixed: Mapping[str, float], likelihood: Likelihood) -> None:
     """Refuse a G under which the rates that were seen could hardly occur."""
-    seen, spread = likelihood.centre, max(likelihood.spread, fixed.get("sigma", 0))
-    if abs(fixed["mu"] - seen) > max(_FAR_OFF * spread, np.log(2)):
+    median, spread = likelihood.centre, max(likelihood.spread, fixed.get("sigma", 0))
+    if abs(fixed["mu"] - median) > max(_FAR_OFF * spread, np.log(2)):
         raise OptionError(
             f"The usage rates given have mu = {fixed['mu']:.4g}, but the median unit with claims "
-            f"is used at {np.exp(seen):,.6g} a year, whose log is {seen:.4g}. Give rates per year "
-            "and in the odometer's unit; mu is the mean of their logs."
+            f"is used at {np.exp(median):,.6g} a year, whose log is {median:.4g}. Give rates per "
+            "year and in the odometer's unit; mu is the mean of their logs."
         )
 
 
@@ -326,3 +326,99 @@ def _inside(name: str, value: float, likelihood: Likelihood, settings: Settings)
     if reference and isinstance(template, Intensity):
         return value / template.beta_unit(np.log(reference))
     return value
+
+
+def parameter_table(estimate: UsageEstimate) -> tuple[pd.Series, pd.DataFrame]:
+    """The estimates and their covariance, which is NaN for those fixed or not identified."""
+    covariates, likelihood = estimate.sample.covariates, estimate.objective.likelihood
+    own, reference = likelihood.places[0], np.log(estimate.reference_rate)
+    places = [*own.rate, PHI, MU, SIGMA, *own.gamma]
+    names = pd.Index([estimate.names[place] for place in places], name="term")
+
+    def public(process: Process) -> FloatArray:
+        gamma, rates = process.gamma / covariates.spread, process.rates
+        first = process.intensity.published(reference, float(-gamma @ covariates.centre))
+        return np.array([*first, process.phi, rates.mu, rates.sigma, *gamma])
+
+    with np.errstate(all="ignore"):
+        values, errors = estimate.errors(public)
+        covariance = errors.T @ errors
+    unknown = [*estimate.suspects]
+    if not estimate.sound or set(own.gamma) & set(unknown):
+        unknown += own.rate if estimate.settings.form == "additive" else [LEVEL]
+    if not (estimate.sound or likelihood.parametric):
+        unknown += [MU, SIGMA]
+    blank = np.isin(places, unknown) | names.isin(list(estimate.settings.fixed))
+    covariance[blank, :] = covariance[:, blank] = np.nan
+    params = pd.Series(values, names, name="estimate")
+    for name, value in estimate.settings.fixed.items():
+        params[name] = value
+    return params, pd.DataFrame(covariance, params.index, params.index)
+
+
+def parameter_limits(
+    estimate: UsageEstimate, params: pd.Series, covariance: pd.DataFrame, level: float
+) -> pd.DataFrame:
+    """Profile limits where they are needed, and `direct_limits` elsewhere."""
+    frame = direct_limits(estimate, params, covariance, level)
+    if estimate.optimum.status != "not converged":
+        for place in estimate.profiled:
+            ends = estimate.outside(place, estimate.profile(place, level))
+            frame.loc[estimate.names[place]] = ends
+    return frame
+
+
+def direct_limits(
+    estimate: UsageEstimate, params: pd.Series, covariance: pd.DataFrame, level: float
+) -> pd.DataFrame:
+    """The limits that need no further search."""
+    frame = _information_limits(params, covariance, level)
+    rates, variance = estimate.process.rates, np.diag(covariance)[params.index.get_loc("sigma")]
+    if isinstance(rates, Discrete) and np.isfinite(variance):
+        frame.loc["sigma"] = _sigma_limits(estimate, rates, variance, level)
+    return frame
+
+
+def _sigma_limits(
+    estimate: UsageEstimate, rates: Discrete, variance: float, level: float
+) -> FloatArray:
+    """Wald limits of a nonparametric σ, each as if the unit that moves it most were seen twice.
+
+    A few lightly used claimants stand for many units. A sample short of them has both σ and its
+    standard error too low, as a Poisson count has, whose exact upper limit also adds one event.
+    """
+    slopes = (rates.support[:, None] - rates.mu) ** 2 / (2 * rates.sigma)
+    problem = estimate.objective.likelihood.mass_problem(estimate.process)
+    moves = problem.influence(rates.masses, slopes)
+    most = np.array([moves.min(), moves.max()])
+    reach = critical_value(level) * np.sqrt(variance + most**2) * [-1, 1]
+    return (rates.sigma + most + reach).clip(0)
+
+
+def _information_limits(params: pd.Series, covariance: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Wald limits, on the log scale if positive; Fieller's for the scale of a power law."""
+    estimates = ParameterEstimates(params.index, params.to_numpy(), covariance.to_numpy())
+    frame, z = estimates.tidy(level)[["lower", "upper"]].copy(), float(critical_value(level))
+    reach = z * pd.Series(estimates.se, params.index)
+    if ALPHAS[0] == params.index[0]:
+        frame.loc[ALPHAS] = frame.loc[ALPHAS].clip(lower=0)
+    with np.errstate(all="ignore"):
+        for name in params.index.intersection(["scale", "shape", "sigma"]):
+            frame.loc[name] = params[name] * np.exp(np.array([-1, 1]) * reach[name] / params[name])
+        if np.isfinite(reach.reindex(["scale", "shape"]).sum(skipna=False)):
+            pair = params[["scale", "shape"]].to_numpy()
+            relative = covariance.to_numpy()[:2, :2] / np.outer(pair, pair)
+            frame.loc["scale"] = pair[0] * np.exp(_fieller(z**2 * relative))
+    return frame
+
+
+def _fieller(v: FloatArray) -> FloatArray:
+    """The moves d in log scale at which a Wald test just rejects log Λ₀(scale e^d) = 0.
+
+    `v` is z² times the covariance of log scale and log shape. When claims are few the scale lies
+    far past the ages observed, and limits symmetric in its log miss almost only on one side.
+    """
+    if v[1, 1] >= 1:
+        return np.array([-np.inf, np.inf])
+    root = np.sqrt(v[0, 1] ** 2 + (1 - v[1, 1]) * v[0, 0])
+    return (np.array([-root, root]) - v[0, 1]) / (1 - v[1, 1])

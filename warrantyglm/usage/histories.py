@@ -115,8 +115,10 @@ class Histories:
             return replace(pools, units=units, x=x, stops=stops)
         stops, shares = pools.stops.copy(), pools.shares.copy()
         for k, rows in enumerate(np.split(order, edges)[1:]):
-            each = weight[rows, None] * self.shares[rows]
-            stops[k], shares[k] = few_stops(pools.start[k], self.stops[rows].ravel(), each.ravel())
+            weighted_shares = weight[rows, None] * self.shares[rows]
+            stops[k], shares[k] = few_stops(
+                pools.start[k], self.stops[rows].ravel(), weighted_shares.ravel()
+            )
         return replace(pools, units=units, x=x, stops=stops, shares=shares)
 
     def condensed(self, width: float) -> "Histories":

@@ -13,23 +13,29 @@ import numpy as np
 
 from warrantyglm.errors import ModelError, ModelWarning, warn
 from warrantyglm.numerics.arrays import FloatArray, sum_by
-from warrantyglm.usage.additive import ALPHAS, Additive
-from warrantyglm.usage.distributions import FAMILIES, Discrete, Rates, Smooth
+from warrantyglm.usage.distributions import FAMILIES, Discrete, MassProblem, Rates, Smooth
 from warrantyglm.usage.histories import Histories
-from warrantyglm.usage.intensity import Baseline, Form, Intensity, frailty_terms
-from warrantyglm.usage.masses import MassProblem
-from warrantyglm.usage.process import Process, age_reached
-from warrantyglm.usage.rounding import Spans
+from warrantyglm.usage.intensity import (
+    ALPHAS,
+    Additive,
+    Baseline,
+    Form,
+    Intensity,
+    Process,
+    age_reached,
+    frailty_terms,
+)
+from warrantyglm.usage.observed_ages import Spans
 
 # The places in θ. It holds log(1 + φ), μ − log z₀ and log σ, and then γ. After γ come the additive
 # form's coefficients, which leave the first three places idle, and those of other types of claim.
-LEVEL, BEND, BETA, PHI, MU, SIGMA, GAMMA = range(7)
+LEVEL, CURVATURE, BETA, PHI, MU, SIGMA, GAMMA = range(7)
 _LARGEST_TABLE = 5_000_000
 _FINE = 20  # nodes a panel for what follows a history, as each later age has its own kink
 _SLOW = 5_000  # integrals in one value of the likelihood
 
 
-class Places(NamedTuple):
+class ParameterPlaces(NamedTuple):
     """Where one type of claim has its parameters in θ."""
 
     rate: list[int]
@@ -38,7 +44,7 @@ class Places(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class LikelihoodTerms:
     """For each history (rows) and usage rate (columns): the log-likelihood, and lists by type."""
 
     value: FloatArray
@@ -51,7 +57,7 @@ class Weighed(NamedTuple):
 
     rows: Histories
     w: FloatArray
-    terms: Terms
+    terms: LikelihoodTerms
     posterior: FloatArray
     log_likelihood: float
 
@@ -71,25 +77,28 @@ def over_follow_up(
     return sum(share[:, None] * np.asarray(at(age)) for age, share in ends)
 
 
-def terms(process: Process, rows: Histories, w: FloatArray, usage_limit: float) -> Terms:
+def terms(process: Process, rows: Histories, w: FloatArray, usage_limit: float) -> LikelihoodTerms:
     """What each history adds to eq. 11 (eq. 7 when φ is 0), were its log usage rate w."""
     total, means, slopes = np.zeros(w.shape), [], []
     for kind, one in enumerate(process.types):
         claims, effect = rows.of_type(kind), (rows.x @ one.gamma)[:, None]
         mean, *rises = over_follow_up(one.intensity.cumulative_slopes, rows, w, effect, usage_limit)
         value, by_mean, by_phi = frailty_terms(claims.n, mean, one.phi)
-        own = [by_mean * rise for rise in rises]
+        gradient_parts = [by_mean * rise for rise in rises]
         if claims.n.any():
             log_rates, *more = one.intensity.log_rates(claims, w, effect)
-            value, own = value + log_rates, [a + b for a, b in zip(own, more, strict=True)]
+            value, gradient_parts = (
+                value + log_rates,
+                [a + b for a, b in zip(gradient_parts, more, strict=True)],
+            )
         total += value
         means.append(mean)
-        slopes.append([*own, by_phi])
-    return Terms(total, means, slopes)
+        slopes.append([*gradient_parts, by_phi])
+    return LikelihoodTerms(total, means, slopes)
 
 
 def relative_likelihood(
-    found: Terms, rows: Histories, w: FloatArray, usage_limit: float
+    found: LikelihoodTerms, rows: Histories, w: FloatArray, usage_limit: float
 ) -> tuple[FloatArray, FloatArray]:
     """Each row's greatest log-likelihood, and its likelihood at each w relative to that.
 
@@ -106,15 +115,15 @@ def relative_likelihood(
 
 def usage_given(
     process: Process, rows: Histories, usage_limit: float
-) -> tuple[FloatArray, FloatArray, Terms]:
+) -> tuple[FloatArray, FloatArray, LikelihoodTerms]:
     """The log usage rates that each history allows, and their chances. All or none are known."""
     with np.errstate(all="ignore"):
         w, chance = rows.log_rate[:, None], np.ones((len(rows), 1))
         if np.isnan(w).any():
             w, chance = process.rates.nodes(rows.kinks(usage_limit), process.reach, _FINE)
-        found = terms(process, rows, w, usage_limit)
-        chance = chance * relative_likelihood(found, rows, w, usage_limit)[1]
-    return w, chance / chance.sum(axis=1, keepdims=True), found
+        usage_terms = terms(process, rows, w, usage_limit)
+        chance = chance * relative_likelihood(usage_terms, rows, w, usage_limit)[1]
+    return w, chance / chance.sum(axis=1, keepdims=True), usage_terms
 
 
 class Likelihood:
@@ -136,12 +145,12 @@ class Likelihood:
         rows = histories[(histories.stop > histories.start) | histories.claimed]
         rated, claimed = np.isfinite(rows.log_rate), rows.claimed
         self.usage_limit, self.family, self.known = usage_limit, family, rows[rated]
-        seen = rows.log_rate[rated & claimed]
-        self.spread = float(np.clip(seen.std(), 0.05, 1))
+        known_rates = rows.log_rate[rated & claimed]
+        self.spread = float(np.clip(known_rates.std(), 0.05, 1))
         free, unread = rows[~rated & ~claimed], rows[~rated & claimed]
         self.unknown = free.condensed(self.spread) + unread.merged()
         age = float(np.average(rows.stop, weights=rows.units))
-        self.centre = float(np.median(seen))
+        self.centre = float(np.median(known_rates))
         self._crude = rows.counts.sum(axis=0) / (rows.units @ (rows.stop - rows.start))
         self.templates: list[Intensity | Additive] = [
             Additive(np.ones(len(ALPHAS)), rate, age, self.centre)
@@ -182,8 +191,8 @@ class Likelihood:
         tilt = beta * self.spread**2 * np.average(self.known.claimed, weights=self.known.units)
         theta[MU], theta[SIGMA] = w - tilt - self.centre, np.log(self.spread)
         units = every.units
-        each = zip(self.templates, self.places, self._crude, every.counts.T, strict=True)
-        for template, places, rate, claims in each:
+        by_type = zip(self.templates, self.places, self._crude, every.counts.T, strict=True)
+        for template, places, rate, claims in by_type:
             repeats = units @ (claims * (claims - 1)) * units.sum() / (units @ claims) ** 2
             theta[places.phi] = np.log(max(repeats, 1.5))
             theta[places.rate] = template.start(rate * np.exp(-beta * theta[MU]), beta)
@@ -212,17 +221,17 @@ class Likelihood:
             value += part.log_likelihood
             gradient += part.rows.units @ self.scores(process, part, rates)
         for spans, places in zip(self._spans, self.places, strict=False):
-            more, slope = spans.correction(np.exp(theta[places.rate[BEND]]))
+            more, slope = spans.correction(np.exp(theta[places.rate[CURVATURE]]))
             value += more
-            gradient[places.rate[BEND]] += slope
+            gradient[places.rate[CURVATURE]] += slope
         return value, gradient
 
     def weighed(self, process: Process) -> Iterator[Weighed]:
         """The histories whose usage rate is unknown, and then the others."""
         rows = self.unknown
         w, mass = process.rates.nodes(rows.kinks(self.usage_limit))
-        found = terms(process, rows, w, self.usage_limit)
-        top, f = relative_likelihood(found, rows, w, self.usage_limit)
+        usage_terms = terms(process, rows, w, self.usage_limit)
+        top, f = relative_likelihood(usage_terms, rows, w, self.usage_limit)
         if isinstance(process.rates, Discrete):
             mass = self._best_masses(MassProblem(self.counts, rows.units, f))
             log_g = np.log(mass)
@@ -230,12 +239,12 @@ class Likelihood:
             log_g = process.rates.log_density(self.support) - self.support
         total = (mass * f).sum(axis=1)
         value = float(rows.units @ (top + np.log(total)))
-        yield Weighed(rows, w, found, mass * f / total[:, None], value)
+        yield Weighed(rows, w, usage_terms, mass * f / total[:, None], value)
 
         rows, w = self.known, self.known.log_rate[:, None]
-        found = terms(process, rows, w, self.usage_limit)
-        value = float(rows.units @ found.value[:, 0] + self.counts @ log_g)
-        yield Weighed(rows, w, found, np.ones(w.shape), value)
+        usage_terms = terms(process, rows, w, self.usage_limit)
+        value = float(rows.units @ usage_terms.value[:, 0] + self.counts @ log_g)
+        yield Weighed(rows, w, usage_terms, np.ones(w.shape), value)
 
     def scores(self, process: Process, part: Weighed, rates: Smooth | None) -> FloatArray:
         """A unit's score in θ, for each row: the mean of those that its usage rates would give."""
@@ -262,8 +271,8 @@ class Likelihood:
         rows = self.unknown
         w = np.broadcast_to(self.support, (len(rows), len(self.support)))
         with np.errstate(all="ignore"):
-            found = terms(process, rows, w, self.usage_limit)
-            f = relative_likelihood(found, rows, w, self.usage_limit)[1]
+            usage_terms = terms(process, rows, w, self.usage_limit)
+            f = relative_likelihood(usage_terms, rows, w, self.usage_limit)[1]
             problem = MassProblem(self.counts, rows.units, f)
             rates = Discrete(self.support, self._best_masses(problem))
         return replace(process, rates=rates), problem
@@ -280,13 +289,15 @@ def posterior_mean(part: Weighed, values: FloatArray) -> FloatArray:
     return np.einsum("ij,ij->i", part.posterior, np.where(part.posterior == 0, 0, values))
 
 
-def _places(additive: bool, covariates: int, types: int) -> list[Places]:
+def _places(additive: bool, covariates: int, types: int) -> list[ParameterPlaces]:
     free = count(GAMMA)
 
     def take(number: int) -> list[int]:
         return list(islice(free, number))
 
     gamma = take(covariates)
-    rate = take(len(ALPHAS)) if additive else [LEVEL, BEND, BETA]
-    others = [Places(take(len(rate)), take(covariates), next(free)) for _ in range(types - 1)]
-    return [Places(rate, gamma, PHI), *others]
+    rate = take(len(ALPHAS)) if additive else [LEVEL, CURVATURE, BETA]
+    others = [
+        ParameterPlaces(take(len(rate)), take(covariates), next(free)) for _ in range(types - 1)
+    ]
+    return [ParameterPlaces(rate, gamma, PHI), *others]

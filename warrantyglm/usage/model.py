@@ -3,48 +3,74 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from warrantyglm.data.dataset import WarrantyData
-from warrantyglm.errors import ModelWarning, OptionError, check_option, suggest, warn
-from warrantyglm.tables.build import choose_delay
-from warrantyglm.tables.delay import ReportingDelay
+from warrantyglm.docstrings import documented
+from warrantyglm.errors import ModelWarning, OptionError, suggest, warn
+from warrantyglm.tables.reporting_delay import ReportingDelay
+from warrantyglm.tables.tabulate import choose_delay
 from warrantyglm.usage.distributions import Lognormal, from_frozen
-from warrantyglm.usage.estimate import PLACES, Estimate, Settings
-from warrantyglm.usage.fit import UsageFit
-from warrantyglm.usage.intensity import Baseline, Form
+from warrantyglm.usage.estimate import PLACES, Settings, UsageEstimate
+from warrantyglm.usage.intensity import Baseline, Form, check_parameter
 from warrantyglm.usage.odometers import OdometerAudit
-from warrantyglm.usage.options import check_number, rate_range
+from warrantyglm.usage.results import UsageFit
 from warrantyglm.usage.sample import read_sample
 from warrantyglm.usage.verdict import cautions
+from warrantyglm.validation import check_option, check_type
 
-Family = Literal["lognormal", "gamma", "nonparametric"]
+RateFamily = Literal["lognormal", "gamma", "nonparametric"]
 
 
+@documented
 class UsageModel:
     """Claims at the rate v z^β λ₀(t z^β), for a unit of frailty v used at the rate z.
 
     β is 0 when claims follow age alone and 1 when they follow usage alone. Ages are in years, and
     usage rates are per year in the odometer's own unit.
 
-    - `baseline`: Λ₀(x) is (x/scale)^shape, or (exp(growth x) − 1)/(scale growth).
-    - `frailty`: whether v is gamma with variance `phi`, or 1 for every unit.
-    - `usage_rate`: the distribution of z. Name one to estimate it, or pass a frozen
-      `scipy.stats.lognorm` or `gamma` known from elsewhere.
-    - `formula`: covariates of the sales table, which speed up the unit's clock as z^β does.
-    - `form`: "multiplicative" makes z^β and the covariates multiply the rate λ₀(t) instead, and
-      "loglinear" has exp(βz) for z^β. "additive" is the rate α₀ + α₁z + α₂t + α₃zt, which has no
-      baseline. In the last two, z is in multiples of `reference_rate`.
-    - `known_rates`: a column of the sales table with the usage rates of all units, or of some.
-    - `survey`: the usage rates of a random sample of units without claims.
-    - `fixed`: values at which to hold any of `shape`, `beta`, `phi`, `mu` and `sigma`.
-    - `reference_rate`: the z for which `scale` and `growth` are given; by default the median
-      among units with claims.
-    - `plausible_rates`: the lowest and highest believable z; by default judged from the data.
-    - `delay`: the reporting delay, as for `tabulate`.
-    - `claim_type`: the type of claim to report on, or a list of types that count alike. The others
-      are fitted beside it, so that a reading at any claim tells the unit's z.
+    Parameters
+    ----------
+    baseline : {"power", "exponential"}
+        Λ₀(x) is (x/scale)^shape, or (exp(growth x) − 1)/(scale growth).
+    frailty : bool
+        Whether v is gamma with variance `phi`, or 1 for every unit.
+    usage_rate : {"lognormal", "gamma", "nonparametric"} or distribution
+        The family of z to estimate, or a frozen `scipy.stats.lognorm` or `gamma` known from
+        elsewhere.
+    formula : str, optional
+        Covariates of the sales table, which speed up the unit's clock as z^β does.
+    form : {"accelerated", "multiplicative", "loglinear", "additive"}
+        The second makes z^β and the covariates multiply the rate λ₀(t) instead, and the third has
+        exp(βz) for z^β. The last is the rate α₀ + α₁z + α₂t + α₃zt, which has no baseline. In the
+        last two, z is in multiples of `reference_rate`.
+    known_rates : str, optional
+        A column of the sales table with the usage rates of all units, or of some.
+    survey : array, optional
+        The usage rates of a random sample of units without claims.
+    fixed : dict, optional
+        Values at which to hold any of `shape`, `beta`, `phi`, `mu` and `sigma`.
+    reference_rate : float, optional
+        The z for which `scale` and `growth` are given; by default the median among claimants.
+    plausible_rates : pair of float, optional
+        The lowest and highest believable z; by default judged from the data.
+    claim_type : str or list, optional
+        The type to report on, or types that count alike. The others are fitted beside it, so that a
+        reading at any claim tells the unit's z.
+
+    Returns
+    -------
+    UsageModel
+        Call its `fit`.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> fleet = wg.simulate_fleet(2000, rate=1, usage_rate=stats.lognorm(0.6, scale=12_000))
+    >>> wg.usage.UsageModel(fleet.load("2024-12-31")).fit().verdict
+    'age'
     """
 
     def __init__(
@@ -53,7 +79,7 @@ class UsageModel:
         *,
         baseline: Baseline = "power",
         frailty: bool = True,
-        usage_rate: Family | Any = "lognormal",
+        usage_rate: RateFamily | Any = "lognormal",
         formula: str | None = None,
         form: Form = "accelerated",
         known_rates: str | None = None,
@@ -64,8 +90,7 @@ class UsageModel:
         delay: ReportingDelay | Literal["auto"] | None = "auto",
         claim_type: Any = None,
     ) -> None:
-        if not isinstance(data, WarrantyData):
-            raise OptionError(f"UsageModel takes the result of wg.load, not {type(data).__name__}.")
+        check_type("UsageModel", data, WarrantyData, "the result of wg.load")
         check_option("baseline", baseline, Baseline)
         check_option("form", form, Form)
         check_option("frailty", frailty, Literal[True, False])
@@ -76,7 +101,7 @@ class UsageModel:
         absent = ["shape"] * (baseline != "power") + ["shape", "beta"] * (form == "additive")
         family, held = _held(usage_rate, frailty, absent, fixed)
         if reference_rate is not None:
-            check_number("reference_rate", reference_rate)
+            check_parameter("reference_rate", reference_rate)
         if not isinstance(known_rates, str | None):
             raise OptionError(
                 "known_rates= names a column of the sales table. Pass a list of rates as survey=."
@@ -89,7 +114,7 @@ class UsageModel:
             known_rates=known_rates,
             survey=survey,
             delay=choose_delay(data, delay),
-            plausible_rates=None if plausible_rates is None else rate_range(plausible_rates),
+            plausible_rates=None if plausible_rates is None else _rate_range(plausible_rates),
         )
 
     @property
@@ -99,7 +124,7 @@ class UsageModel:
 
     def fit(self) -> UsageFit:
         """Maximise the likelihood (Lawless, Crowder & Lee, eq. 7, 8 or 11)."""
-        estimate = Estimate.find(self._sample, self._settings)
+        estimate = UsageEstimate.find(self._sample, self._settings)
         return UsageFit(estimate, tuple(warn(note, ModelWarning) for note in cautions(estimate)))
 
     def __repr__(self) -> str:
@@ -112,7 +137,7 @@ def _held(
     """The family of G, and every parameter that is not to be estimated."""
     held = {} if frailty else {"phi": 0.0}
     if isinstance(usage_rate, str):
-        check_option("usage_rate", usage_rate, Family)
+        check_option("usage_rate", usage_rate, RateFamily)
         family = usage_rate
     else:
         rates = from_frozen(usage_rate)
@@ -125,6 +150,17 @@ def _held(
     for name, value in () if fixed is None else fixed.items():
         if name not in allowed:
             raise OptionError(f'"{name}" cannot be fixed in this model.{suggest(name, allowed)}')
-        check_number(name, value)
+        check_parameter(name, value)
         held[name] = float(value)
     return family, held
+
+
+def _rate_range(values: Any) -> tuple[float, float]:
+    """The two ends of `plausible_rates`, which may be 0 and infinity."""
+    try:
+        lowest, highest = np.asarray(values, dtype=float).squeeze().tolist()
+    except (TypeError, ValueError):
+        lowest = highest = np.nan
+    if not (isinstance(lowest, float) and 0 <= lowest < highest):
+        raise OptionError("plausible_rates= must be a pair: the lowest, then the highest.")
+    return lowest, highest

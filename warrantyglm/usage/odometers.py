@@ -1,4 +1,4 @@
-"""From dirty odometer readings to one usage rate a unit, with an account of every claim."""
+"""Usage rates from dirty odometers, a column of the sales or a survey, with an audit."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from warrantyglm.data.audit import Reason
 from warrantyglm.data.dataset import WarrantyData
-from warrantyglm.display import Description, Result
+from warrantyglm.errors import DataError, OptionError
 from warrantyglm.numerics.arrays import BoolArray, FloatArray
+from warrantyglm.results import Description, Result
+from warrantyglm.usage.observed_ages import evenly_mixed
+from warrantyglm.validation import numbers
 
 _IGNORED = "the claim counts; its reading is ignored"
 TOO_RARE = "of another type"
@@ -29,6 +33,7 @@ RULES = {
 _SOONEST = 3  # ticks; before this the rounding of the dates alone moves a rate by 20% or more
 _OUTLYING = 5.0  # a rate is implausible this many robust SDs, and this many times, from the median
 _FEWEST_TO_JUDGE = 10
+_AGREEMENT = 1.25  # the factor within which given rates match the odometers, at the median
 
 
 def judge_readings(
@@ -118,5 +123,72 @@ class OdometerAudit(Result):
         """How many units have a usage rate."""
         return Description("Audit of the odometer readings", self._facts)
 
-    def _shown(self) -> pd.DataFrame:
+    def preview(self) -> pd.DataFrame:
         return self._lines.drop(columns=["table", "cost"])
+
+
+def column_rates(
+    rows: pd.DataFrame,
+    column: str | None,
+    data: WarrantyData,
+    plausible: tuple[float, float] | None,
+) -> tuple[FloatArray, list[str]]:
+    """Each row's rate, NaN where it is blank or implausible, and a note of the latter."""
+    if column is None:
+        return np.full(len(rows), np.nan), []
+    where = f'{data.inputs.sales.name}, column "{column}"'
+    if rows[column].dtype.kind not in "iuf":
+        raise DataError(f"{where} must hold usage per year as numbers, and be blank where unknown.")
+    rate = rows[column].to_numpy(float, copy=True)
+    bad = implausible(rate, plausible)
+    notes = _set_aside(where, rate[bad], rows.loc[bad, "units"].sum())
+    return np.where(bad, np.nan, rate), notes
+
+
+def survey_rates(
+    survey: ArrayLike, plausible: tuple[float, float] | None
+) -> tuple[FloatArray, list[str]]:
+    """The plausible rates in rising order, and a note of the others."""
+    rate = np.sort(numbers("survey", survey, positive=True))
+    bad = implausible(rate, plausible)
+    return rate[~bad], _set_aside("survey=", rate[bad], bad.sum())
+
+
+def disagreement(given: FloatArray, read: FloatArray, column: str | None) -> list[str]:
+    """A sentence if the units that have both a given rate and an odometer show two scales."""
+    ratios = (given / read)[np.isfinite(given / read)]
+    if not len(ratios) or 1 / _AGREEMENT < (ratio := np.median(ratios)) < _AGREEMENT:
+        return []
+    return [
+        f'The rates in "{column}" are typically {ratio:.3g} times those that the same units\' '
+        "odometers show. Unless they are per year and in the odometer's unit, every estimate is "
+        "wrong."
+    ]
+
+
+def add_survey(
+    rows: pd.DataFrame, rate: FloatArray, claimants: int, found: FloatArray
+) -> tuple[pd.DataFrame, FloatArray]:
+    """Give the sorted survey rates to claim-free units spread evenly over the fleet."""
+    free = rows["units"].to_numpy() * np.isnan(rate) * (np.arange(len(rows)) >= claimants)
+    if len(found) > free.sum():
+        raise OptionError(
+            f"survey= has {len(found):,} rates, but only {free.sum():,.0f} units have neither a "
+            "claim nor a known rate."
+        )
+    places = np.floor((np.arange(len(found)) + 0.5) * free.sum() / len(found))
+    chosen = np.searchsorted(np.cumsum(free), places, "right")
+    mixed = np.argsort(evenly_mixed(len(found)))  # high and low rates, among early and late sales
+    rest = rows.assign(units=rows["units"] - np.bincount(chosen, minlength=len(rows)))
+    rows = pd.concat([rest, rows.iloc[chosen].assign(units=1.0)], ignore_index=True)
+    left = rows["units"].to_numpy() > 0
+    return rows[left].reset_index(drop=True), np.append(rate, found[mixed])[left]
+
+
+def _set_aside(where: str, rates: FloatArray, units: float) -> list[str]:
+    if not len(rates):
+        return []
+    return [
+        f"{where}: implausible usage rates, such as {rates[0]:g}, count as unknown "
+        f"({units:,.0f} in all). plausible_rates= sets the range."
+    ]

@@ -1,5 +1,6 @@
 """From `WarrantyData` to each unit's follow-up, claims and usage rate."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,28 +10,102 @@ from numpy.typing import ArrayLike
 
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.warranty import Warranty
-from warrantyglm.errors import DataError, DataWarning, warn
+from warrantyglm.errors import DataError, DataWarning, ModelError, OptionError, warn
+from warrantyglm.formula.design import Design, columns_used
 from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
-from warrantyglm.tables.delay import ReportingDelay
+from warrantyglm.survival.fleet import of_type
+from warrantyglm.tables.reporting_delay import ReportingDelay
 from warrantyglm.usage.cautions import check_delay, coarse_dates, rate_cautions, unstated_limits
-from warrantyglm.usage.claim_types import group_types
-from warrantyglm.usage.clock import AgeClock
-from warrantyglm.usage.covariates import Covariates
-from warrantyglm.usage.followup import FollowUp
 from warrantyglm.usage.histories import Histories
-from warrantyglm.usage.odometers import TOO_RARE, OdometerAudit, judge_readings
-from warrantyglm.usage.outside import add_survey, column_rates, disagreement, survey_rates
-from warrantyglm.usage.rounding import Spans
+from warrantyglm.usage.intensity import ALPHAS
+from warrantyglm.usage.observed_ages import AgeClock, ObservedAges, Spans
+from warrantyglm.usage.odometers import (
+    TOO_RARE,
+    OdometerAudit,
+    add_survey,
+    column_rates,
+    disagreement,
+    judge_readings,
+    survey_rates,
+)
 
+_PARAMETERS = {"scale", "shape", "growth", "beta", "phi", "mu", "sigma", *ALPHAS}
 _WINDOW = ["sale", "entry", "end"]
+FEWEST_UNITS = 30  # with claims of a type, for it to have parameters of its own
+_MOST_NAMED = 3
+_REST = "(other)"
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Covariates:
+    """A formula's columns, less the intercept, centred on the claims and scaled by the fleet.
+
+    With that centre, a level without claims upsets only its own coefficient.
+    """
+
+    design: Design | None
+    centre: FloatArray
+    spread: FloatArray
+
+    @staticmethod
+    def columns(formula: str | None, data: WarrantyData) -> list[str]:
+        """The columns of the sales table that `formula` reads."""
+        if formula is None:
+            return []
+        if not isinstance(formula, str):
+            raise OptionError(f'formula={formula!r} must be text, such as "C(plant) + power".')
+        return columns_used(formula.split("~", 1)[-1], data.covariates)
+
+    @classmethod
+    def learn(
+        cls, formula: str | None, rows: pd.DataFrame, units: FloatArray, claims: FloatArray
+    ) -> tuple["Covariates", FloatArray]:
+        """The covariates, and their standardised values on `rows`."""
+        if formula is None:
+            return cls(None, np.empty(0), np.empty(0)), np.empty((len(rows), 0))
+        design = Design.learn(formula, rows)
+        if design.names[:1] != ["Intercept"]:
+            raise ModelError(f'"{formula}" must keep its intercept, which is the baseline.')
+        if taken := _PARAMETERS.intersection(design.names):
+            name = min(taken)
+            raise ModelError(f'"{name}" names a parameter of the model. Write it as I({name}).')
+        x = design.matrix()[:, 1:]
+        scatter = np.sqrt(units / units.sum())[:, None] * (x - units @ x / units.sum())
+        spread = np.linalg.norm(scatter, axis=0)
+        new = np.zeros(x.shape[1])
+        pivots = np.abs(np.diag(np.linalg.qr(scatter, mode="r")))
+        new[: len(pivots)] = pivots
+        if (aliased := new <= 1e-7 * spread + 1e-12 * np.abs(x).max(axis=0)).any():
+            raise ModelError(
+                f'The term "{design.names[1 + aliased.argmax()]}" is constant, or is made up of '
+                "the terms before it. Leave it out of the formula."
+            )
+        centre = claims @ x / claims.sum()
+        return cls(design, centre, spread), (x - centre) / spread
+
+    @property
+    def names(self) -> list[str]:
+        """patsy's label for each coefficient."""
+        return self.design.names[1:] if self.design else []
+
+    def at(self, values: Mapping[str, object]) -> FloatArray:
+        """One standardised row."""
+        if self.design is None:
+            raise OptionError("covariates= needs a model with a formula.")
+        if not (
+            isinstance(values, Mapping | pd.Series) and all(map(np.isscalar, dict(values).values()))
+        ):
+            raise OptionError('covariates= must give one value of each, like {"plant": "A"}.')
+        row = pd.DataFrame({name: [value] for name, value in values.items()})
+        return (self.design.matrix(row)[:, 1:] - self.centre) / self.spread
+
+
+@dataclass(frozen=True, eq=False)
+class UsageSample:
     """The data as the model sees them. Ages are in `clock.unit`s."""
 
     histories: Histories
-    follow_up: FollowUp  # row for row with `histories`
+    follow_up: ObservedAges  # row for row with `histories`
     # Those of the type reported: `history` (its row there), `age`, `claims`, `usage` and `cost`.
     claims: pd.DataFrame
     spans: list[Spans]  # of the claims of each type
@@ -80,7 +155,7 @@ def read_sample(
     survey: ArrayLike | None,
     delay: ReportingDelay | None,
     plausible_rates: tuple[float, float] | None,
-) -> Sample:
+) -> UsageSample:
     """Clean the odometers and pool the units."""
     _check_data(data, known_rates)
     clock = AgeClock(data.axis)
@@ -106,11 +181,11 @@ def read_sample(
     last_age = counted["years"].groupby(history).max().to_numpy()
     rate[:size] = np.where(capped, usage_limit / last_age, rate[:size])
     if survey is not None:
-        found, doubts = survey_rates(survey, plausible_rates)
-        rows, rate = add_survey(rows, rate, size, found)
+        surveyed, doubts = survey_rates(survey, plausible_rates)
+        rows, rate = add_survey(rows, rate, size, surveyed)
         notes += doubts
 
-    follow_up, units = FollowUp.of(rows, data, clock, delay), rows["units"].to_numpy(float)
+    follow_up, units = ObservedAges.of(rows, data, clock, delay), rows["units"].to_numpy(float)
     count, kind = counted["claims"].to_numpy(float), counted["kind"].to_numpy()
     counts, *tallies = _tallies(counted, history, len(rows))
     covariates, x = Covariates.learn(formula, rows, units, counts[:, 0])
@@ -141,7 +216,7 @@ def read_sample(
     audit = OdometerAudit.of(data, claims, facts)
     notes += rate_cautions(data, rate, size, audit) + unstated_limits(data, kept, histories)
     notes += coarse_dates(clock, follow_up.oldest)
-    return Sample(
+    return UsageSample(
         histories,
         follow_up,
         kept[kind == 0].reset_index(drop=True),
@@ -189,7 +264,9 @@ def _claims(
             f"{data.inputs.claims.where('claims')}: {odd.iloc[0]:g} is not a whole number."
         )
     sale, time = data.axis.ticks(claims["sale"]), data.axis.ticks(claims["time"])
-    spans = FollowUp.of(claims, data, clock, None).spans(time, claims["claims"].to_numpy(), clock)
+    spans = ObservedAges.of(claims, data, clock, None).spans(
+        time, claims["claims"].to_numpy(), clock
+    )
     claims = claims.assign(
         ticks=time - sale,
         earliest=spans.low.min(axis=1),
@@ -224,3 +301,32 @@ def _claim_free(cohorts: pd.DataFrame, claimants: pd.DataFrame) -> pd.DataFrame:
     keys = list(claimants.columns.drop("units"))
     left = both.groupby(keys, observed=True, dropna=False)["units"].sum().reset_index()
     return left[left["units"] > 0]
+
+
+def group_types(claims: pd.DataFrame, wanted: Any) -> tuple[IntArray, list[str]]:
+    """Each claim's group, and the groups' names. Group 0 is `wanted`, and −1 is left out.
+
+    The commonest other types have a group each, and the rest share one. Without `wanted`, all
+    claims count alike and there are no names.
+    """
+    if wanted is None:
+        return np.zeros(len(claims), dtype=int), []
+    real = claims[claims["claims"] > 0]
+    chosen = of_type(real, wanted)["type"].unique().tolist()
+    if not chosen:
+        raise OptionError(f"claim_type={wanted!r} must name at least one type.")
+    others = real[~real["type"].isin(chosen)]
+    units = others.groupby("type", observed=True)["unit"].nunique()
+    units = units[units >= FEWEST_UNITS].sort_values(ascending=False, kind="stable")
+    named = units.index[:_MOST_NAMED].tolist()
+
+    def rest() -> int:
+        return others.loc[~others["type"].isin(named), "unit"].nunique()
+
+    if 0 < rest() < FEWEST_UNITS:
+        named = named[:-1]
+    names = [", ".join(sorted(map(str, chosen))), *map(str, named)]
+    group = np.full(len(claims), len(names) if rest() >= FEWEST_UNITS else -1)
+    for number, types in enumerate([chosen, *([name] for name in named)]):
+        group[claims["type"].isin(types).to_numpy()] = number
+    return group, names + [_REST] * (rest() >= FEWEST_UNITS)

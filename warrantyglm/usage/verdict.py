@@ -1,15 +1,20 @@
 """Do claims follow age or usage, and how far can the answer be trusted?"""
 
-from dataclasses import replace
-from typing import Literal
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from warrantyglm.errors import ModelError
-from warrantyglm.numerics.inference import HypothesisTest
+from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.numerics.inference import HypothesisTest, critical_value
+from warrantyglm.plotting import COLOURS, Axes, axes
+from warrantyglm.results import Description, Table, format_number, format_pvalue
 from warrantyglm.usage.association import shared_frailty_pvalue
-from warrantyglm.usage.estimate import Estimate
+from warrantyglm.usage.estimate import UsageEstimate, parameter_table
 from warrantyglm.usage.intensity import Baseline
 from warrantyglm.usage.likelihood import BETA
 
@@ -25,15 +30,17 @@ _AT_ONE = {
     "accelerated": " (claims follow usage alone)",
     "multiplicative": " (claims scale with usage)",
 }
+_p = partial(format_pvalue, least=0.001)
+_STEPS = (0.1, 0.5)  # the least and greatest default step in μ; between them it is one SE
 
 
-def require_beta(estimate: Estimate, purpose: str) -> None:
+def require_beta(estimate: UsageEstimate, purpose: str) -> None:
     """Refuse the additive form."""
     if estimate.settings.form == "additive":
         raise ModelError(f"The additive form has no beta {purpose}.")
 
 
-def beta_test(estimate: Estimate, value: float) -> HypothesisTest:
+def beta_test(estimate: UsageEstimate, value: float) -> HypothesisTest:
     """The likelihood-ratio test of β = `value`."""
     require_beta(estimate, "to test. fit.verdict says whether claims follow age or usage")
     if BETA not in estimate.objective.free:
@@ -48,7 +55,7 @@ def beta_test(estimate: Estimate, value: float) -> HypothesisTest:
     return HypothesisTest(f"beta = {value:g}{meaning}", "likelihood ratio", statistic, 1, pvalue)
 
 
-def judge(estimate: Estimate, level: float) -> tuple[Verdict, str]:
+def judge(estimate: UsageEstimate, level: float) -> tuple[Verdict, str]:
     """The verdict, and a sentence that gives it with its grounds."""
     if "beta" in estimate.settings.fixed:
         return "cannot tell", "None: beta was fixed, so the data were not asked."
@@ -83,7 +90,7 @@ def judge(estimate: Estimate, level: float) -> tuple[Verdict, str]:
     return "both", f"Claims follow both age and usage: {neither}."
 
 
-def _rivals(estimate: Estimate) -> dict[str, Estimate]:
+def _rivals(estimate: UsageEstimate) -> dict[str, UsageEstimate]:
     """Other models that fit about as well, when β rests on the model's form.
 
     Unless G is known, β is told apart from it partly by the shape of the baseline and by repeat
@@ -97,27 +104,28 @@ def _rivals(estimate: Estimate) -> dict[str, Estimate]:
     variants = {f"the {other} baseline": replace(settings, baseline=other, fixed=loose)}
     if "phi" in settings.fixed:
         variants["frailty"] = replace(settings, fixed=loose)
-    fits = {name: Estimate.find(estimate.sample, variant) for name, variant in variants.items()}
+    fits = {
+        name: UsageEstimate.find(estimate.sample, variant) for name, variant in variants.items()
+    }
     floor = estimate.optimum.log_likelihood - _FAR_WORSE
     return {name: fit for name, fit in fits.items() if fit.optimum.log_likelihood > floor}
 
 
 def _fits(
-    estimate: Estimate, rivals: dict[str, Estimate], value: float, level: float
+    estimate: UsageEstimate, rivals: dict[str, UsageEstimate], value: float, level: float
 ) -> tuple[bool, str]:
     """Whether β = `value` passes its test in this model or a rival, and the p-value in words."""
     own = beta_test(estimate, value).pvalue
     for name, rival in rivals.items() if own < 1 - level else ():
         if (pvalue := beta_test(rival, value).pvalue) >= 1 - level:
-            return True, f"({_p(pvalue)} with {name}, though {_p(own)} in this model)"
+            return (
+                True,
+                f"({_p(pvalue)} with {name}, though {_p(own)} in this model)",
+            )
     return own >= 1 - level, f"({_p(own)})"
 
 
-def _p(pvalue: float) -> str:
-    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.2g}"
-
-
-def cautions(estimate: Estimate) -> list[str]:
+def cautions(estimate: UsageEstimate) -> list[str]:
     """What a user must be warned of."""
     notes, sample, free = [], estimate.sample, estimate.objective.free
     if not estimate.converged:
@@ -159,7 +167,7 @@ def cautions(estimate: Estimate) -> list[str]:
     return notes
 
 
-def _form_cautions(estimate: Estimate) -> list[str]:
+def _form_cautions(estimate: UsageEstimate) -> list[str]:
     """A sentence if the default form fits clearly better than the one that was chosen."""
     form = estimate.settings.form
     if form == "accelerated" or "beta" in estimate.settings.fixed:
@@ -174,7 +182,7 @@ def _form_cautions(estimate: Estimate) -> list[str]:
     ]
 
 
-def _tie(estimate: Estimate) -> float:
+def _tie(estimate: UsageEstimate) -> float:
     """The correlation of β with μ; NaN if either is not identified."""
     with np.errstate(all="ignore"):
         beta, mu = estimate.errors(lambda process: [process.intensity.beta, process.rates.mu])[1].T
@@ -182,11 +190,79 @@ def _tie(estimate: Estimate) -> float:
     return tie if estimate.sound else np.nan
 
 
-def _pvalue_of_holding(estimate: Estimate, names: list[str]) -> float:
+def _pvalue_of_holding(estimate: UsageEstimate, names: list[str]) -> float:
     """The likelihood-ratio test of the values at which any of these parameters are held."""
     fixed = {name: value for name, value in estimate.settings.fixed.items() if name not in names}
     if not (freed := len(estimate.settings.fixed) - len(fixed)):
         return 1.0
-    wider = Estimate.find(estimate.sample, replace(estimate.settings, fixed=fixed))
+    wider = UsageEstimate.find(estimate.sample, replace(estimate.settings, fixed=fixed))
     gain = wider.optimum.log_likelihood - estimate.optimum.log_likelihood
     return float(special.chdtrc(freed, 2 * max(gain, 0)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity(Table):
+    """The model refitted with the distribution of usage rates held at several values.
+
+    A row for each assumption. `median_rate`, `mu` and `sigma`; each other parameter with its `_se`;
+    `expected` claims per unit; `log_likelihood`; and the `verdict`.
+    """
+
+    _level: float
+    _accelerated: bool  # in the other forms, β = 1 does not mean usage alone
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw β and its limits against the assumed median usage rate."""
+        frame = self._frame
+        label = "beta (0: age, 1: usage)" if self._accelerated else "beta (0: age)"
+        ax = axes(ax, xlabel="Assumed median usage rate", ylabel=label)
+        for value in (0, 1) if self._accelerated else (0,):
+            ax.axhline(value, color=COLOURS[7], linestyle="--")
+        reach = critical_value(self._level) * frame["beta_se"]
+        ax.xaxis.set_major_formatter(lambda value, _: format_number(value))
+        ax.errorbar(frame["median_rate"], frame["beta"], reach, fmt="o-", color=COLOURS[0])
+        return ax
+
+    def preview(self) -> pd.DataFrame:
+        shown = ["median_rate", "mu", "sigma", "beta", "beta_se", "phi", "expected"]
+        return self._frame[[*shown, "log_likelihood", "verdict"]]
+
+
+def sensitivity(
+    estimate: UsageEstimate, mu: FloatArray | None, sigma: FloatArray | None, level: float
+) -> Sensitivity:
+    """Refit at each pair of μ and σ."""
+    require_beta(estimate, 'to follow. Refit with fixed={"mu": ...} at several values')
+    sample, settings, rates = estimate.sample, estimate.settings, estimate.process.rates
+    if not estimate.objective.likelihood.parametric:
+        settings = replace(settings, family="lognormal")
+    age = sample.clock.limits(sample.warranty)[0]
+    age = age if np.isfinite(age) else sample.oldest
+    if mu is None and sigma is not None and len(sigma) > 1:
+        mu = np.array([rates.mu])
+    elif mu is None:
+        se = np.nan_to_num(estimate.with_se(lambda process: process.rates.mu)[1], nan=np.inf)
+        mu = rates.mu + np.clip(se, *_STEPS) * np.arange(-2, 3)
+    pairs = np.broadcast_arrays(mu, rates.sigma if sigma is None else sigma)
+    lines = []
+    for held in ({"mu": m, "sigma": s} for m, s in zip(*pairs, strict=True)):
+        refit = UsageEstimate.find(sample, replace(settings, fixed={**settings.fixed, **held}))
+        params, covariance = parameter_table(refit)
+        centre: Any = refit.process.rates
+        line: dict[str, Any] = {"median_rate": np.exp(centre.at_scores(np.zeros(1))[0]), **held}
+        for name in params.index.drop(["mu", "sigma"]):
+            line |= {name: params[name], f"{name}_se": np.sqrt(covariance.loc[name, name])}
+        line["expected"] = float(refit.process.mean(age, sample.usage_limit))
+        line["log_likelihood"] = refit.optimum.log_likelihood
+        lines.append(line | {"verdict": judge(refit, level)[0]})
+    frame = pd.DataFrame(lines)
+    stable = "is the same on every row" if frame["verdict"].nunique() == 1 else "changes"
+    facts = {
+        **sample.about_type,
+        "model": f"{settings}, with mu and sigma held",
+        "expected": f"claims per unit under the warranty, to {age:.3g} {sample.clock.unit}s",
+        "outcome": f"beta runs from {frame['beta'].min():.2f} to {frame['beta'].max():.2f}, and "
+        f"the verdict {stable}",
+    }
+    about = Description("Sensitivity to the usage rates assumed", facts)
+    return Sensitivity(frame, about, level, settings.form == "accelerated")

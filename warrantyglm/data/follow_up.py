@@ -1,0 +1,46 @@
+"""The one conversion from dates to ages.
+
+A date names a whole tick, so an age depends on when in its tick a unit was sold. With days, the day
+of sale counts in full, as it does for cover: `first_share` is 1. With months, a unit is sold
+anywhere in its month and serves half of it on average.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from warrantyglm.numerics.arrays import FloatArray, IntArray
+
+HALF = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class FollowUp:
+    """Ages in ticks, for units that serve `first_share` of the tick in which they are sold."""
+
+    first_share: float
+    head_start: float = 0.0  # ticks of service that every unit has on top
+
+    def age_after(self, sale: ArrayLike, ticks: ArrayLike, observed: ArrayLike = 1) -> FloatArray:
+        """The age at the end of `ticks`, or of the share of them that is `observed`.
+
+        What was sold in a part of a tick was sold within that part, so it loses less.
+        """
+        elapsed = np.asarray(ticks, dtype=float) - np.asarray(sale)
+        missing = (1 - np.asarray(observed)) * np.where(elapsed == 0, self.first_share, 1)
+        return np.maximum(elapsed + self.first_share + self.head_start - missing, 0)
+
+
+def share_in_service(elapsed: IntArray, cover: float) -> FloatArray:
+    """The mean part of a tick that is spent under `cover`, so many ticks after that of the sale.
+
+    The sale is anywhere in its tick. A unit then serves `HALF` of its month of sale, and as much of
+    the month in which its cover ends.
+    """
+
+    def begun(lag: float) -> FloatArray:
+        early, late = (np.clip(elapsed + shift - lag, 0, 1) for shift in (1, 0))
+        return early**2 / 2 + late - late**2 / 2
+
+    return begun(0) - begun(cover)

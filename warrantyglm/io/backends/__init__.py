@@ -1,0 +1,1 @@
+"""Where rows are validated, joined and counted: pandas, DuckDB, Polars and Spark."""

@@ -1,0 +1,1 @@
+"""From bytes to cells: CSV, Excel, Parquet and frames."""

@@ -1,0 +1,1 @@
+"""Inputs that are not two tables: Nevada charts, and one row per unit."""

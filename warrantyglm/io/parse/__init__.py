@@ -1,0 +1,1 @@
+"""From cells to typed columns, and from headings to roles."""

@@ -1,0 +1,129 @@
+"""Forecasts from a `RateModel`, with their variances in closed form."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from warrantyglm.errors import ModelError, OptionError
+from warrantyglm.numerics.arrays import FloatArray, distinct_rows
+from warrantyglm.projection.discretisation import check_discretisation
+from warrantyglm.projection.extrapolation import Extrapolation, check_tail, extrapolate
+from warrantyglm.projection.future import Future, check_cover_ends
+from warrantyglm.projection.layout import ForecastLayout, ForecastTable, Rows
+from warrantyglm.projection.plan import OF_LIFETIMES, ForecastPlan
+from warrantyglm.projection.prediction_error import Variation, predict
+from warrantyglm.projection.protocol import Projection
+from warrantyglm.projection.rate_model import Prices, RateModel, TailCells
+from warrantyglm.tables.table import ClaimTable
+from warrantyglm.validation import By, column_names
+
+_MOST_GROUPS = 1_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AnalyticProjection(Projection):
+    """A table's model carried into the future, ready to be summed as claims or as cost."""
+
+    model: RateModel
+    future: Future
+    extrapolation: Extrapolation
+    variation: Variation
+    layout: ForecastLayout
+    mean: FloatArray
+    table: ClaimTable
+    n_types: int
+
+    @classmethod
+    def of(cls, model: RateModel, plan: ForecastPlan) -> "AnalyticProjection":
+        """Lay out the cells and give each its rate."""
+        plan.refuse("a fit to a table", *OF_LIFETIMES)
+        if plan.needs_end and plan.horizon is None and plan.cover is None:
+            check_cover_ends(model.table)
+        check_tail(plan.tail, model.table)
+        table, by = model.table, _groups(model, plan.by)
+        future = Future.of(model, plan)
+        extrapolation = extrapolate(model, future, plan.tail, plan.tail_from, plan.calendar)
+        variation, facts = Variation.of(model), table.facts("age", "exposure", "reporting delay")
+        if plan.cover is not None:
+            facts["cover"] = f"to the end of age {int(plan.cover)}"
+        elif table.warranty is not None:
+            facts["cover"] = str(table.warranty)
+        notes = [
+            *model.notes,
+            *future.notes,
+            *extrapolation.notes,
+            *check_discretisation(model, future),
+        ]
+        if not model.observed.counts.any():
+            notes.append("No claim has been seen, so only the upper limits say anything.")
+        if not len(future.exposure):
+            notes.append(
+                "No unit is still in service and under cover, so nothing is left to forecast."
+            )
+        cells, sales = future.frame(table)
+        layout = ForecastLayout(
+            cells=cells,
+            periods=future.window.periods,
+            sales=sales,
+            groups=pd.DataFrame({name: future.cells.column(table, name) for name in by}),
+            facts={**model.facts, **facts, "variance": f"{model.variance}; {variation}"},
+            notes=tuple(dict.fromkeys(notes)),
+            assumptions=extrapolation.assumptions,
+            period_years=future.window.period_years,
+        )
+        return cls(
+            model=model,
+            future=future,
+            extrapolation=extrapolation,
+            variation=variation,
+            layout=layout,
+            mean=future.exposure * extrapolation.rate,
+            table=table,
+            n_types=model.n_types,
+        )
+
+    def summed(self, seed: int, prices: Prices | None = None) -> ForecastTable:
+        rows, parts = Rows.of(self.layout), (self.future, self.extrapolation, self.variation)
+        distribution, sources = predict(self.model, *parts, rows, prices, seed)
+        if not np.isfinite(distribution.variance).all():
+            raise ModelError(
+                'The rates run away to infinity. Shorten the horizon, or use tail="flat".'
+            )
+        values = self.mean * (1 if prices is None else prices.mean)
+        return ForecastTable.of(self.layout, rows, distribution, values, sources)
+
+    def own_prices(self) -> Prices | None:
+        rates = self.extrapolation
+        tail = TailCells(rates.in_tail, rates.base[rates.ages.stratum])
+        return self.model.prices(self.future.cells, tail)
+
+    def middles(self) -> FloatArray:
+        return self.future.window.middles()
+
+    def column(self, name: str) -> ArrayLike:
+        return self.future.cells.column(self.model.table, name)
+
+    def by_profile(self, values: FloatArray) -> FloatArray:
+        return self.future.by_profile(values)
+
+
+def _groups(model: RateModel, by: By) -> list[str]:
+    table = model.table
+    names = column_names(model.by if by is None else by)
+    for name in names:
+        table.check_by(name)
+        if name not in table.cohorts and model.n_types < table.n_types:
+            raise OptionError(
+                'These rates pool the claim types. Use claim_rates(table, by="type").'
+            )
+    unit_columns = [name for name in names if name in table.cohorts]
+    count = len(distinct_rows(table.cohorts[unit_columns])[0]) * (
+        model.n_types if unit_columns != names else 1
+    )
+    if count <= _MOST_GROUPS:
+        return names
+    if by is None:
+        return []
+    raise OptionError(f"by={by!r} makes {count:,} groups, over the limit of {_MOST_GROUPS:,}.")

@@ -1,0 +1,85 @@
+"""Weights on exposure: the chance that a claim on a given tick would be in the data.
+
+The reporting delay, part months of cover and exact ages are all a `Weight`. Only `Exposure`
+integrates them, so a new one reaches rates, regressions, forecasts and early warning unchanged.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from warrantyglm.data.dataset import WarrantyData
+from warrantyglm.data.follow_up import share_in_service
+from warrantyglm.numerics.arrays import FloatArray, IntArray
+from warrantyglm.tables.reporting_delay import ReportingDelay
+from warrantyglm.tables.timeline import Timeline
+
+PART_MONTHS = "part months"  # the name of `part_months` among the weights
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Weight:
+    """A step function of time, for each stratum of units. The last step runs on for ever.
+
+    Time is ticks since a unit's own sale on the `age` axis, and ticks since the first sale of all
+    on the `calendar` axis.
+    """
+
+    axis: Literal["age", "calendar"]
+    starts: IntArray  # of the steps, from 0
+    values: FloatArray  # strata × steps; a single row serves every stratum
+    # Independent one-SD errors of `values`, if they are estimated.
+    errors: Sequence[FloatArray] = ()
+    # A further factor for each age of the table; the last serves all older ones.
+    by_age: FloatArray = field(default_factory=lambda: np.ones(1))
+    # Whether it measures time itself, and so counts in the length of an age. If not, it thins the
+    # units, and rates are per unit that remains.
+    in_span: bool = False
+
+    @classmethod
+    def by_tick(cls, values: FloatArray, errors: Iterable[FloatArray] = ()) -> "Weight":
+        """One value for each calendar tick, or a row of them for each stratum."""
+        starts, rows = np.arange(values.shape[-1]), [np.atleast_2d(row) for row in errors]
+        return cls(axis="calendar", starts=starts, values=np.atleast_2d(values), errors=rows)
+
+    def at(self, ticks: IntArray) -> FloatArray:
+        """The value in each stratum (rows) at these ticks."""
+        return self.values[:, np.searchsorted(self.starts, ticks, side="right") - 1]
+
+    def changes(self) -> list["Weight"]:
+        """Each error, as a weight in its own right."""
+        return [replace(self, values=error, errors=()) for error in self.errors]
+
+
+class ExposureWeight(ABC):
+    """How to weight a table's exposure. It is asked again whenever the table is rebuilt."""
+
+    name: str  # for the table's heading
+    by: tuple[str, ...] = ()  # the columns of the units that the weight depends on
+
+    @abstractmethod
+    def weight(self, data: WarrantyData, timeline: Timeline, strata: pd.DataFrame) -> Weight:
+        """The weight, with a row for each row of `strata`, which has the `by` columns."""
+
+
+def reported_share(delay: ReportingDelay | None, timeline: Timeline) -> Weight:
+    """F(T - t) for each tick t from the first sale to `as_of`, of which part may be observed."""
+    waited = np.arange(timeline.as_of - timeline.first_sale, -1, -1)
+    observed = np.where(waited == 0, timeline.last_share, 1)
+    if delay is None:
+        return Weight.by_tick(observed)
+    lags = waited / timeline.periods.axis.resolution
+    shares, errors = delay.reported_share(lags, timeline.last_share)
+    return Weight.by_tick(observed * shares, observed * errors)
+
+
+def part_months(cover: float) -> Weight:
+    """The part of each month that is served, when a sale is known only by its month."""
+    ends = np.arange(0) if cover == np.inf else int(cover) + np.arange(3)
+    starts = np.union1d([0, 1], ends).astype(np.int64)
+    values = share_in_service(starts, cover)[None]
+    return Weight(axis="age", starts=starts, values=values, in_span=True)

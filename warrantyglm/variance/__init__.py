@@ -1,0 +1,1 @@
+"""How claims vary beyond Poisson: the options, the components and their estimators."""
