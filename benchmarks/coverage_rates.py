@@ -18,22 +18,32 @@ SETTINGS = {
     "frailty, estimated delay": {"units": 2000, "rate": 1.0, "frailty": 2, "report_delay": DELAY},
     "frailty, 6 sale months": {"units": 2000, "rate": 1.0, "frailty": 2, "production_days": 181},
     "frailty, about 30 claims": {"units": 2000, "rate": 0.026, "frailty": 2},
+    "frailty, no unit ids": {"units": 2000, "rate": 1.0, "frailty": 2, "ids": False},
 }
 VARIANCES = ["robust", "cohort", "mixed", "quasi", "poisson"]
 
 
-def covered(setting, seed):
-    data = wg.simulate_fleet(**setting, seed=seed).load("2024-02-14")
+def covered(seed, *, ids=True, **setting):
+    fleet = wg.simulate_fleet(**setting, seed=seed)
+    sales, claims = fleet.sales, fleet.claims
+    if not ids:
+        claims = claims.merge(sales[["unit_id", "sale_date"]]).drop(columns="unit_id")
+        sales = sales.groupby("sale_date").size().reset_index(name="units")
+    data = wg.load(sales, claims, as_of="2024-02-14", warranty=fleet.warranty)
     table = wg.tabulate(data, "month", clock="elapsed")
-    rows = (wg.claim_rates(table, variance).to_frame().loc[8] for variance in VARIANCES)
-    return [row["lower"] <= 0.75 * setting["rate"] <= row["upper"] for row in rows]
+
+    def holds(variance):
+        row = wg.claim_rates(table, variance).to_frame().loc[8]
+        return row["lower"] <= 0.75 * setting["rate"] <= row["upper"]
+
+    return [holds(variance) if ids or variance != "robust" else np.nan for variance in VARIANCES]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", wg.WarrantyWarning)
     fleets = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     shares = {
-        name: np.mean([covered(setting, seed) for seed in range(fleets)], axis=0)
+        name: np.mean([covered(seed, **setting) for seed in range(fleets)], axis=0)
         for name, setting in SETTINGS.items()
     }
     print(f"Coverage in {fleets:,} fleets a row; the target for robust and cohort is 93-97%.")

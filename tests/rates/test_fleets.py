@@ -125,3 +125,14 @@ def test_one_cohort_says_that_its_limits_are_poisson():
 def test_bad_options(data, options):
     with pytest.raises(wg.OptionError):
         wg.claim_rates(wg.tabulate(data, "year", delay=None), **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rates_and_regression_estimate_one_frailty_without_unit_ids(seed):
+    fleet = wg.simulate_fleet(3000, rate=0.6, frailty=1.0, seed=seed)
+    claims = fleet.claims.merge(fleet.sales[["unit_id", "sale_date"]]).drop(columns="unit_id")
+    sales = fleet.sales.groupby("sale_date").size().reset_index(name="units")
+    table = wg.tabulate(wg.load(sales, claims, as_of="2024-06-30", warranty=fleet.warranty))
+    frailty = wg.claim_rates(table, "mixed").frailty
+    assert frailty == pytest.approx(wg.glm("claims ~ C(age)", table).fit("mixed").frailty)
+    assert frailty == pytest.approx(1, abs=0.6)

@@ -133,19 +133,7 @@ class CurveMoments(FittedMoments):
         return super().dispersion(method) if self.sample.rate.any() else (np.nan, np.inf)
 
     def frailty(self, *, from_cells: bool = False) -> tuple[float, float]:
-        if self.sample.rate.any() and not (from_cells or self.table.has_unit_ids):
-            return self._frailty_by_sale_period(), np.inf
         return super().frailty(from_cells=from_cells) if self.sample.rate.any() else (np.nan, 0)
-
-    def _frailty_by_sale_period(self) -> float:
-        sample, profiles, (counts, means) = self.sample, self.table.exposure.profiles, self._cells
-        squares = sum_by(profiles.cohort, profiles.units * self._per_unit(1) ** 2, len(means))
-        expected, share = means.sum(axis=1), divide(sample.exposure, sample.at_risk)
-        used = expected > 0
-        left = 1 - divide((means * share).sum(axis=1), expected)[used]
-        excess = np.sum((counts.sum(axis=1) - expected)[used] ** 2 / expected[used] - left)
-        unit = np.sum(left * squares[used] / expected[used])
-        return max(float(excess / unit), 0.0) if left.sum() > 0.5 else np.nan
 
     def cell_moments(self, *, squares: bool = False) -> CellMoments:
         counts, means = self._cells
