@@ -123,7 +123,9 @@ def filled(claims, looks, setting):
         months = table.timeline.age(sale, sale + age)
         ids = unit if setting.ids else None
         events = Events(profile[unit], kind, months, np.ones(len(unit)), None, ids, sale + age)
-        yield replace(table, events=events, types=tuple(range(setting.types)))
+        yield replace(
+            table, events=events, types=pd.DataFrame({"type": pd.Categorical(range(setting.types))})
+        )
 
 
 def smallest_alpha(setting, seed):

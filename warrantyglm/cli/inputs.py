@@ -105,7 +105,7 @@ def _factor(heading: str) -> str:
 
 def _with_columns(table: ClaimTable, formulas: list[str]) -> ClaimTable:
     assert table.data is not None
-    offered = [*table.data.covariates, *["type"] * table.data.has("type")]
+    offered = [*table.data.covariates, *table.data.claim_attributes]
     known = [*Variables(table).names, *offered]
     used = (name for formula in formulas for name in columns_used(formula, known))
     return table_by(table, list(dict.fromkeys(name for name in used if name in offered)), None)

@@ -128,9 +128,14 @@ class WarrantyData(Result):
 
     @property
     def covariates(self) -> list[str]:
-        """The names that `by` accepts, other than the claim `type`."""
+        """The names that `by` accepts, other than the `claim_attributes`."""
         derived = self.derived if self.has("production_date") else ()
         return list(dict.fromkeys([*self.screened_sales.source.covariates, *derived, *OF_SALE]))
+
+    @property
+    def claim_attributes(self) -> list[str]:
+        """The columns of the claims that `by` accepts. Every unit is exposed to each value."""
+        return ["type"] if self.has("type") else []
 
     def has(self, role: str) -> bool:
         """Whether the input has a column in this role."""

@@ -54,15 +54,16 @@ def _earlier_product(earlier: ClaimTable, grid: MonitoredCells) -> Reference:
             f"The baseline counts time in {theirs.unit_name}s and the table in {mine.unit_name}s, "
             "or in different steps. Load both alike, or give the baseline as rates."
         )
-    if "type" in grid.by and "type" not in earlier.by:
-        raise OptionError('The baseline pools the claim types. Tabulate it with by="type".')
+    for name in grid.by:
+        if (name == "type" or name in grid.table.types) and name not in earlier.by:
+            raise OptionError(f'The baseline pools the claim types. Tabulate it with by="{name}".')
     assert grid.ages.offsets is not None
     beyond = max(earlier.timeline.as_of - earlier.timeline.first_sale, grid.ages.offsets[-1]) + 2
     ages = AgeWindows(
         np.append(grid.ages.age, grid.ages.age[-1]), np.append(grid.ages.offsets, beyond)
     )
     by = tuple(name for name in grid.by if name in earlier.by)
-    other = replace(grid, table=earlier, by=by, cohort="sale", ages=ages)
+    other = replace(grid, table=earlier.keeping(by), by=by, cohort="sale", ages=ages)
     rows = other.rows(np.arange(other.n_series), np.zeros((other.n_series, other.n_rows), bool))
     claims, exposure = (part[:, other.scans[0], :-1].sum(axis=1) for part in rows)
     earlier_series = locate(grid.labels[list(by)], other.labels)

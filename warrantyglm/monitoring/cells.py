@@ -134,7 +134,7 @@ class MonitoredCells:
         group, kind = np.divmod(np.arange(self.n_series), self.n_types)
         frame = self._groups[0].iloc[group].reset_index(drop=True)
         for name in set(self.by) - set(frame):
-            frame[name] = pd.Categorical.from_codes(kind, pd.Index(self.table.types))
+            frame[name] = self.table.types[name].array.take(kind)
         return frame[list(self.by)]
 
     @property
@@ -155,19 +155,24 @@ class MonitoredCells:
         """The rows of the cohorts, and those of the calendar periods."""
         return slice(0, len(self.cohorts)), slice(len(self.cohorts), self.n_rows)
 
+    def owner(self, series: IntArray) -> IntArray:
+        """Each series' row of `exposure`: its group of units, within its class of claim types."""
+        group, kind = np.divmod(series, self.n_types)
+        return self._classes[kind] * len(self._groups[0]) + group
+
     def rows(self, series: IntArray, aside: BoolArray) -> tuple[FloatArray, FloatArray]:
         """Claims and exposure by series, row and class, less the cells in crossing rows `aside`."""
         if not aside.any():
             counts = self._both(self._claims, self.table.events.claims, self.n_series)
-            return counts[series], self.exposure[series // self.n_types]
+            return counts[series], self.exposure[self.owner(series)]
         return (
             self._kept(self._crossed_claims, series, aside),
-            self._kept(self._crossed_exposure, series // self.n_types, aside),
+            self._kept(self._crossed_exposure, self.owner(series), aside),
         )
 
     @cached_property
     def exposure(self) -> FloatArray:
-        """Exposure by group of units, row and class."""
+        """Exposure by `owner`, row and class."""
         return self._summed(self.table.exposure)
 
     @cached_property
@@ -282,8 +287,26 @@ class MonitoredCells:
             )
             yield places, per_unit * profiles.units[profile]
 
+    @cached_property
+    def _classes(self) -> IntArray:
+        """For each type that is watched apart, which of the distinct exposures it has."""
+        classes = self.table.exposure.classes
+        if classes is None or self.n_types == 1:
+            return np.zeros(self.n_types, dtype=np.intp)
+        return np.unique(classes, return_inverse=True)[1]
+
+    @property
+    def _n_owners(self) -> int:
+        return int(self._classes.max() + 1) * len(self._groups[0])
+
+    def _all_pieces(self, exposure: Exposure) -> Iterator[tuple[Places, FloatArray]]:
+        classes = np.resize(self._classes, self.table.n_types)
+        for number in range(classes.max() + 1):
+            for places, size in self._pieces(exposure.of_types(np.flatnonzero(classes == number))):
+                yield places._replace(owner=places.owner + number * len(self._groups[0])), size
+
     def _summed(self, exposure: Exposure) -> FloatArray:
-        parts = (self._both(*piece, len(self._groups[0])) for piece in self._pieces(exposure))
+        parts = (self._both(*piece, self._n_owners) for piece in self._all_pieces(exposure))
         return sum(parts, np.zeros(()))
 
     def _both(self, places: Places, values: FloatArray, owners: int) -> FloatArray:
@@ -298,8 +321,8 @@ class MonitoredCells:
 
     @cached_property
     def _crossed_exposure(self) -> sparse.csr_array:
-        pieces = self._pieces(self.table.exposure)
-        return sum(self._crossed(*piece, len(self._groups[0])) for piece in pieces)
+        pieces = self._all_pieces(self.table.exposure)
+        return sum(self._crossed(*piece, self._n_owners) for piece in pieces)
 
     def _crossed(self, places: Places, values: FloatArray, owners: int) -> sparse.csr_array:
         """What each row of each owner adds to each class of the rows that it crosses."""

@@ -168,7 +168,7 @@ class Comparison:
     def exposure_variance(self, at: tuple[IntArray, ...]) -> FloatArray:
         """The variance of `mean` in these windows from an estimated delay or sales (eq. 5.1)."""
         grid, (which, row, window) = self.grid, at
-        group, variance = self.series[which] // grid.n_types, np.zeros(len(row))
+        group, variance = grid.owner(self.series[which]), np.zeros(len(row))
         rate = divide(self.means[which, row], self.exposure[which, row])
         rate, chance = rate * grid.ages.windows.T[window], self.chance[which, row]
         for change in grid.exposure_errors:

@@ -72,6 +72,7 @@ def monitor(
     # The choice of cohort= decides how many cohorts there are, so only the name is checked here.
     choose_variance(variance, None, unit_ids=table.has_unit_ids, sale_periods=2)
     names, cohort = _columns(table, by, cohort)
+    table = table.keeping(names)
     periods = _periods(table, period)
     by_days = baseline is None or is_estimated(baseline)
     ages = AgeWindows.graded(table, periods) if by_days else AgeWindows.own(table, periods)

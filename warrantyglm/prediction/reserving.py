@@ -9,6 +9,7 @@ import pandas as pd
 
 from warrantyglm.docstrings import documented
 from warrantyglm.errors import DataWarning, ModelWarning, OptionError, warn
+from warrantyglm.formula.expression import spelt
 from warrantyglm.numerics.arrays import IntArray, distinct_rows, one_hot, sum_by
 from warrantyglm.plotting import COLOURS, Axes, axes
 from warrantyglm.prediction import costs
@@ -222,7 +223,8 @@ def _cost(projection: Projection, given: Cost, inflation: float) -> Severity | f
             "This fit holds no costs. Give severity= a cost per claim, or wg.severity(table) "
             "with its default formula."
         )
-    default = "cost ~ C(type)" if projection.n_types > 1 else "cost ~ 1"
+    factors = [f"C({spelt(name)})" for name in projection.table.types if projection.n_types > 1]
+    default = f"cost ~ {' + '.join(factors) or 1}"
     return costs.severity(projection.table, given or default, inflation=inflation)
 
 

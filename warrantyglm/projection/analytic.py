@@ -70,7 +70,10 @@ class AnalyticProjection(Projection):
             groups=pd.DataFrame({name: future.cells.column(table, name) for name in by}),
             facts={**model.facts, **facts, "variance": f"{model.variance}; {variation}"},
             notes=tuple(dict.fromkeys(notes)),
-            assumptions=extrapolation.assumptions,
+            assumptions={
+                name: (text, where & (future.exposure > 0))
+                for name, (text, where) in extrapolation.assumptions.items()
+            },
             period_years=future.window.period_years,
         )
         return cls(
@@ -116,7 +119,7 @@ def _groups(model: RateModel, by: By) -> list[str]:
         table.check_by(name)
         if name not in table.cohorts and model.n_types < table.n_types:
             raise OptionError(
-                'These rates pool the claim types. Use claim_rates(table, by="type").'
+                f'These rates pool the claim types. Use claim_rates(table, by="{name}").'
             )
     unit_columns = [name for name in names if name in table.cohorts]
     count = len(distinct_rows(table.cohorts[unit_columns])[0]) * (

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.errors import DataWarning, OptionError, warn
-from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, sum_by
+from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, divide, sum_by
 from warrantyglm.projection.layout import PARTS, Part
 from warrantyglm.projection.plan import RECENT_SHARE, ForecastPlan, Window, check_cells, labels
 from warrantyglm.projection.rate_model import Cells, RateModel
@@ -23,6 +23,10 @@ class Piece:
     row: IntArray
     age: IntArray
     period: IntArray
+
+    def of(self, exposure: Exposure, n_types: int) -> FloatArray:
+        """An exposure in these cells (rows), for each type of claim."""
+        return exposure.by_type(n_types)[self.row, :, self.age]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,7 @@ class Future:
             row, age = np.nonzero(unreported.matrix[:, :n_ages] > 1e-12)
             pieces.insert(0, Piece(unreported, row, age, 0 * row))
         columns = [
-            (p.row, p.age, p.period, sales[p.row], p.row, p.exposure.matrix[p.row, p.age])
+            (p.row, p.age, p.period, sales[p.row], p.row, p.of(p.exposure, model.n_types))
             for p in pieces
         ]
         units = table.cohorts["units"].to_numpy(float)
@@ -69,7 +73,7 @@ class Future:
                     cell = np.repeat(np.arange(len(p.row)), len(kinds))
                     kind, when = np.tile(kinds, len(p.row)), p.row[cell]
                     own = len(table.cohorts) + when * len(like) + kind
-                    size = p.exposure.matrix[when, p.age[cell]] * share[kind]
+                    size = p.of(p.exposure, model.n_types)[cell] * share[kind, None]
                     columns.append(
                         (like[kind], p.age[cell], p.period[cell], window.calendar[when], own, size)
                     )
@@ -80,38 +84,49 @@ class Future:
                     f"{window.dates.index[0]}, the period that as_of falls in.",
                 )
         notes += left_out
-        cohort, age, period, sale, own, size = (
-            np.repeat(np.concatenate(parts), model.n_types) for parts in zip(*columns, strict=True)
-        )
+        *places, size = (np.concatenate(parts) for parts in zip(*columns, strict=True))
+        cohort, age, period, sale, own = (np.repeat(place, model.n_types) for place in places)
         cells = Cells(cohort, np.resize(np.arange(model.n_types), len(age)), age, sale + age)
         part = np.where(own >= len(table.cohorts), Part.FUTURE_SALES, period > 0)
         notes += _attrition(table.exposure.profiles, timeline.as_of)
         notes += _of_triangle(table.exposure, planned)
         return cls(
-            window, cells, size, period, sale, part, own, units, pieces, model.n_types, notes
+            window,
+            cells,
+            size.ravel(),
+            period,
+            sale,
+            part,
+            own,
+            units,
+            pieces,
+            model.n_types,
+            notes,
         )
 
     def errors(self) -> Iterator[FloatArray]:
         """The change of each cell's exposure under each of `Exposure.errors`."""
         for errors in zip(*(piece.exposure.errors() for piece in self.pieces), strict=True):
             parts = [
-                error.matrix[p.row, p.age] if error.counted.values.any() else np.zeros(len(p.row))
+                p.of(error, self.n_types).ravel()
+                if error.counted.values.any()
+                else np.zeros(len(p.row) * self.n_types)
                 for p, error in zip(self.pieces, errors, strict=True)
             ]
-            change = np.repeat(np.concatenate(parts), self.n_types)
+            change = np.concatenate(parts)
             yield np.pad(change, (0, len(self.exposure) - len(change)))
 
     def by_profile(self, values: FloatArray) -> FloatArray:
         """Share the cells' values among the profiles of the units sold, by their exposure."""
-        per_exposure = (values / self.exposure).reshape(-1, self.n_types).sum(axis=1)
+        per_exposure = divide(values, self.exposure).reshape(-1, self.n_types)
         profiles, start = self.pieces[0].exposure.profiles, 0
         shared = np.zeros(len(profiles))
         for piece in self.pieces:
-            grid = np.zeros(piece.exposure.matrix.shape)
-            grid[piece.row, piece.age] = per_exposure[start : start + len(piece.row)]
+            grid = np.zeros((piece.exposure.n_cohorts, self.n_types, piece.exposure.n_ages))
+            grid[piece.row, :, piece.age] = per_exposure[start : start + len(piece.row)]
             start += len(piece.row)
-            for rows, each in piece.exposure.blocks():
-                shared[rows] += np.einsum("pa,pa->p", each, grid[profiles.cohort[rows]])
+            for rows, each in piece.exposure.blocks_by_type(self.n_types):
+                shared[rows] += np.einsum("pta,pta->p", each, grid[profiles.cohort[rows]])
         return shared * profiles.units
 
     def frame(self, table: ClaimTable) -> tuple[pd.DataFrame, pd.Index]:

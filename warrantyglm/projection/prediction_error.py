@@ -235,9 +235,9 @@ def _exposure_variance(
     """More past exposure than estimated lowers the rates; more future exposure adds claims."""
     observed, variance = model.observed, np.zeros(len(influence))
     for past, coming in zip(model.table.exposure.errors(), future.errors(), strict=True):
-        score = observed.design.T @ (
-            past.matrix[observed.cells.cohort, observed.cells.age] * observed.rate
-        )
+        cells = observed.cells
+        change = past.by_type(model.n_types)[cells.cohort, cells.type, cells.age]
+        score = observed.design.T @ (change * observed.rate)
         variance += (rows.sum(coming * per_exposure) - influence @ score) ** 2
     return variance
 

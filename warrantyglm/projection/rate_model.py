@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from warrantyglm.numerics.arrays import (
     BoolArray,
@@ -36,9 +35,7 @@ class Cells(NamedTuple):
         """The cells' values of a column of `table.to_frame()`."""
         if name in ("age", "calendar"):
             return getattr(self, name)
-        if name in table.cohorts:
-            return table.cohorts[name].array.take(self.cohort)
-        return pd.Categorical.from_codes(self.type, pd.Index(table.types))
+        return table.column(name, self.cohort, self.type)
 
 
 class Loading(NamedTuple):
@@ -138,10 +135,11 @@ class RateModel(ABC):
     @cached_property
     def observed(self) -> FittedData:
         """Every cell with exposure and a fitted rate."""
-        table, matrix = self.table, self.table.exposure.matrix
-        shape = len(matrix), self.n_types, matrix.shape[1]
+        table = self.table
+        shape = len(table.cohorts), self.n_types, table.exposure.n_ages
         check_cells(int(np.prod(shape)))
-        flat = np.flatnonzero(np.broadcast_to((matrix > 0)[:, None, :], shape))
+        exposure = table.exposure.by_type(self.n_types)
+        flat = np.flatnonzero(exposure > 0)
         cohort, kind, age = np.unravel_index(flat, shape)
         cells = Cells(cohort, kind, age, table.cohorts["sale"].to_numpy()[cohort] + age)
         claimed = table.cells
@@ -151,7 +149,12 @@ class RateModel(ABC):
         counts = sum_by(np.searchsorted(flat, place), claimed.claims, len(flat))
         rate, design, known = self.at(cells)
         return FittedData(
-            cells, self.series(cells), matrix[cohort, age] * known, counts * known, rate, design
+            cells,
+            self.series(cells),
+            exposure[cohort, kind, age] * known,
+            counts * known,
+            rate,
+            design,
         )
 
 
@@ -161,4 +164,5 @@ def group_of_series(table: ClaimTable, by: tuple[str, ...], n_types: int) -> Int
     group = np.repeat(distinct_rows(table.cohorts[unit_columns])[1], n_types)
     if len(unit_columns) == len(by):
         return group
-    return group * n_types + np.resize(np.arange(n_types), len(group))
+    of_type = distinct_rows(table.types[[name for name in table.types if name in by]])[1]
+    return group * (of_type.max() + 1) + np.resize(of_type, len(group))

@@ -36,6 +36,7 @@ class CurveModel(RateModel):
                 "These rates hold curves for several as_of days or cost classes. Forecast from "
                 "claim_rates(table); for an earlier day, from claim_rates(table.at(day))."
             )
+        table = table.keeping(by)
         self.table, self.by, self.curves, self.measure = table, by, curves, measure
         self.variables, self.variance = frozenset(), method.variance
         self.dispersion, self.components = method.dispersion, [c.components for c in curves]

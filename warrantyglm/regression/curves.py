@@ -202,13 +202,15 @@ def _averaged(
 ) -> tuple[FloatArray, FloatArray, str]:
     """The rate at each row of `along` and its gradient: a mean over units, a sum over types."""
     table, offered, used = fit.table, fit.offered, fit.solution.model.design.variables
-    by_type = bool(table.types)
     free = [n for n in (*used, *offered.keys) if n in offered.of_row and n not in fixed]
     mix, group = distinct_rows(offered.rows(free, table.cohorts))
     units = table.cohorts["units"].to_numpy(float)
-    share = sum_by(group, units.repeat(table.n_types), len(mix)) / units.sum()
-    if by_type and "type" in fixed:
-        share /= table.n_types
+    # Only the types that have the fixed attributes are summed. A value never seen keeps them all.
+    chosen = np.ones(table.n_types, dtype=bool)
+    for name in set(fixed) & set(table.types):
+        chosen &= (table.types[name].astype(object) == fixed[name]).to_numpy()
+    chosen |= not chosen.any()
+    share = sum_by(group, np.outer(units, chosen).ravel(), len(mix)) / units.sum()
     rate, gradient, reason = (
         np.zeros(len(along)),
         np.zeros((len(along), len(fit.solution.beta))),

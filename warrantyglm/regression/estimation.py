@@ -116,7 +116,7 @@ def _check_tabulated(formula: str, offered: Variables, context: Mapping[str, Any
     data = offered.table.data
     if data is None:
         return
-    others = [*data.covariates, *["type"] * data.has("type")]
+    others = [*data.covariates, *data.claim_attributes]
     known = [*offered.names, *(name for name in others if name not in context)]
     for name in columns_used(formula, known, context):
         if name not in offered.names:

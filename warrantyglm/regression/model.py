@@ -134,7 +134,8 @@ def _callers_names(formula: str, data: object, caller: FrameType, joined: object
         return {}
     taken = {"C", "Q", "np", "pd", "claims", *getattr(joined, "columns", ())}
     if isinstance(data, ClaimTable):
-        taken |= {*Variables(data).names, "type", *(data.data.covariates if data.data else ())}
+        pooled = [*data.data.covariates, *data.data.claim_attributes] if data.data else []
+        taken |= {*Variables(data).names, "type", *pooled}
     elif isinstance(data, pd.DataFrame):
         taken |= set(data.columns)
     scope = {**caller.f_globals, **caller.f_locals}

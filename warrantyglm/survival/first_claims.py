@@ -19,9 +19,8 @@ from warrantyglm.survival.fleet import Clock, Timing, UnitsAtRisk, delay_chances
 from warrantyglm.survival.likelihood import Formula
 from warrantyglm.survival.product_limit import ProductLimitFitter
 from warrantyglm.survival.sample import LifetimeSample
-from warrantyglm.tables.reporting_delay import ReportingDelay
+from warrantyglm.tables.reporting_delay import ReportingDelay, choose_delay
 from warrantyglm.tables.table import EstimatedSales
-from warrantyglm.tables.tabulate import choose_delay
 from warrantyglm.time_axis import PeriodName
 from warrantyglm.validation import By, check_option, check_type, column_names
 

@@ -84,6 +84,10 @@ class Exposure:
     `counted` has a step for each tick from the first sale, and later ticks count for nothing. It is
     F(T - t) for observed exposure, 1 - F(T - t) for unreported, and 1 for the future. The other
     `weights` apply to all three alike.
+
+    It is the exposure to all types of claim together. Where a weight depends on the type, as cover
+    or delay may, types fall into `classes` 1, 2, ..., and each class has `n_strata` further rows
+    in that weight. Whatever keeps types apart asks for `by_type`.
     """
 
     timeline: Timeline
@@ -92,6 +96,8 @@ class Exposure:
     counted: Weight
     weights: Mapping[str, Weight] = field(default_factory=dict)
     given: FloatArray | None = None  # a ready triangle's exposure per unit, in place of weights
+    n_strata: int = 1
+    classes: IntArray | None = None  # of each type of claim
 
     @property
     def n_cohorts(self) -> int:
@@ -114,6 +120,22 @@ class Exposure:
         """This exposure with a weight added or replaced, or for None taken away."""
         weights = {**self.weights, name: weight}
         return replace(self, weights={n: w for n, w in weights.items() if w is not None})
+
+    def of_types(self, types: IntArray) -> "Exposure":
+        """The exposure to these types of claim: that of their class, if they are all of one."""
+        numbers = np.arange(0) if self.classes is None else np.unique(self.classes[types])
+        if len(numbers) == 1:
+            return self._of_classes[numbers[0]]
+        return self if self.classes is None else replace(self, classes=None)
+
+    def by_type(self, n_types: int) -> FloatArray:
+        """`matrix` by cohort, type and age. It is a view, unless the types differ."""
+        return self._stacked([each.matrix for each in self._in_use(n_types)], n_types)
+
+    def blocks_by_type(self, n_types: int) -> Iterator[tuple[slice, FloatArray]]:
+        """`blocks` by profile, type and age."""
+        for blocks in zip(*(each.blocks() for each in self._in_use(n_types)), strict=True):
+            yield blocks[0][0], self._stacked([per_unit for _, per_unit in blocks], n_types)
 
     def counting(self, shares: FloatArray) -> "Exposure":
         """The same units with these shares of each tick counted, and known exactly."""
@@ -171,7 +193,7 @@ class Exposure:
         by_age = any(weight.axis == "age" for weight in self.weights.values())
         if self.timeline.periods.length != 1 or by_age or self.given is not None:
             return None
-        if len(self._by_calendar) > 1:
+        if len(self._by_calendar) > 1 or self.classes is not None:
             return None
         profiles, zero = self.profiles, self.timeline.first_sale
         last = np.minimum(np.minimum(profiles.end, profiles.covered), zero + self.n_ticks - 1)
@@ -210,7 +232,9 @@ class Exposure:
         )
         ticks = timeline.birthdays(sale[-1:], self.n_ages)[0, -1] - timeline.first_sale
         weights = {name: weight for name, weight in self.weights.items() if weight.in_span}
-        whole = replace(self.counting(np.ones(ticks)), profiles=fleet, weights=weights)
+        whole = replace(
+            self.counting(np.ones(ticks)), profiles=fleet, weights=weights, classes=None
+        )
         return whole.by_age() / fleet.units.sum()
 
     def mid_ages(self, ages: IntArray) -> FloatArray:
@@ -228,6 +252,26 @@ class Exposure:
         else:
             shift = 0.5 * (self.given is None)
         return np.maximum(ages + shift, 1 / 3)
+
+    @cached_property
+    def _of_classes(self) -> list["Exposure"]:
+        """The exposure to all types together, and then to each class."""
+        assert self.classes is not None
+        strata = (self.profiles.stratum + k * self.n_strata for k in range(self.classes.max() + 1))
+        return [
+            replace(self, profiles=replace(self.profiles, stratum=s), classes=None) for s in strata
+        ]
+
+    def _in_use(self, n_types: int) -> list["Exposure"]:
+        apart = self.classes is not None and len(self.classes) == n_types
+        return self._of_classes[1:] if apart else [self]
+
+    def _stacked(self, by_class: list[FloatArray], n_types: int) -> FloatArray:
+        if len(by_class) == 1:
+            rows, n_ages = by_class[0].shape
+            return np.broadcast_to(by_class[0][:, None], (rows, n_types, n_ages))
+        assert self.classes is not None
+        return np.stack(by_class, axis=1)[:, self.classes - 1]
 
     @cached_property
     def _by_calendar(self) -> FloatArray:

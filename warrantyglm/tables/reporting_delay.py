@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,11 @@ from warrantyglm.plotting import COLOURS, Axes, axes, plot_band
 from warrantyglm.results import Description, Result
 from warrantyglm.tables.nowcast import Nowcast, nowcast
 from warrantyglm.time_axis import PeriodName, TimeAxis
-from warrantyglm.validation import check_probability, check_type, positive_number
+from warrantyglm.validation import (
+    check_probability,
+    check_type,
+    positive_number,
+)
 
 _ERROR_BLOCKS = 6
 _UNSTABLE = 1e-4  # a p-value below this earns a warning
@@ -362,3 +366,19 @@ def plot_delay(frame: pd.DataFrame, unit: str, ax: Axes | None) -> Axes:
     ax.step(frame["delay"], frame["cdf"], where="post", color=COLOURS[0])
     ax.set_ylim(0, 1.02)
     return ax
+
+
+def choose_delay(
+    data: WarrantyData, delay: ReportingDelay | Literal["auto"] | None
+) -> ReportingDelay | None:
+    """The reporting delay that a `delay=` option stands for."""
+    if isinstance(delay, str) and delay == "auto":
+        return reporting_delay(data) if data.n_reported else None
+    if delay is not None and not isinstance(delay, ReportingDelay):
+        raise OptionError(
+            f'delay={delay!r} must be "auto", None or a ReportingDelay, such as '
+            "wg.ReportingDelay.from_pmf([0.2, 0.5, 0.3])."
+        )
+    if delay is not None:
+        delay.check_unit(data.axis)
+    return delay

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cache, cached_property
 from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.nevada import Layout, nevada_chart
@@ -105,14 +106,15 @@ class ClaimTable(Result):
     """Made by `tabulate` or `from_counts`. Only the claims and each cohort's exposure are stored.
 
     A cohort is one sale period of one combination of the unit covariates; `cohorts` has a row for
-    each, with its `sale` index and `units`. Every cohort is exposed to each of the claim `types`.
+    each, with its `sale` index and `units`. Likewise `types` has a row for each combination of the
+    attributes of claims, and every cohort is exposed to each.
     """
 
     cohorts: pd.DataFrame
     exposure: Exposure
     events: Events
     by: tuple[str, ...] = ()
-    types: tuple[Any, ...] = ()  # empty unless the table is by claim type
+    types: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(index=range(1)))
     delay: ReportingDelay | None = None
     warranty: Warranty | None = None
     data: WarrantyData | None = None
@@ -173,13 +175,13 @@ class ClaimTable(Result):
 
     @property
     def unit_by(self) -> list[str]:
-        """The `by` columns that belong to units: all but the claim type."""
+        """The `by` columns that belong to units: all but the attributes of claims."""
         return [name for name in self.by if name in self.cohorts]
 
     @property
     def n_types(self) -> int:
         """Claim types kept apart; 1 when they are pooled."""
-        return max(len(self.types), 1)
+        return len(self.types)
 
     @property
     def has_unit_ids(self) -> bool:
@@ -229,19 +231,15 @@ class ClaimTable(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """The long table: every observed cell, those with no claims included."""
-        matrix, cells, shape = self.exposure.matrix, self.cells, self._shape
-        flat = np.flatnonzero(np.broadcast_to((matrix > 0)[:, None, :], shape))
+        exposure, cells, shape = self.exposure.by_type(self.n_types), self.cells, self._shape
+        flat = np.flatnonzero(exposure > 0)
         cohort, kind, age = np.unravel_index(flat, shape)
         sale = self.cohorts["sale"].to_numpy()[cohort]
         columns: dict[str, Any] = {"calendar": sale + age, "age": age, "sale": sale}
         for name in self.by:
-            of_units = name in self.cohorts
-            values = (
-                self.cohorts[name].array if of_units else pd.Categorical(self.types, self.types)
-            )
-            columns[name] = values.take(cohort if of_units else kind)
+            columns[name] = self.column(name, cohort, kind)
         columns["units"] = self.cohorts["units"].to_numpy()[cohort]
-        columns["exposure"] = matrix[cohort, age]
+        columns["exposure"] = exposure[cohort, kind, age]
         rows = np.searchsorted(
             flat, np.ravel_multi_index((cells.cohort, cells.type, cells.age), shape)
         )
@@ -291,33 +289,62 @@ class ClaimTable(Result):
                 f'The table is not by "{name}". Add it to tabulate(by=...).{suggest(name, self.by)}'
             )
 
+    def column(self, name: str, cohort: IntArray, kind: IntArray) -> ExtensionArray:
+        """A `by` column, or `sale` or `units`, for cells of these cohorts and types."""
+        frame, rows = (self.types, kind) if name in self.types else (self.cohorts, cohort)
+        return frame[name].array.take(rows)
+
+    def keeping(self, names: Iterable[str]) -> ClaimTable:
+        """The table with claims kept apart by the named attributes alone, if it names any."""
+        kept = [name for name in self.types if name in names]
+        if len(kept) in (0, self.types.shape[1]):
+            return self
+        types, merged = distinct_rows(self.types[kept])
+        classes = self.exposure.classes
+        if classes is not None:
+            pairs = np.unique(np.column_stack([merged, classes]), axis=0)
+            classes = pairs[:, 1] if len(pairs) == len(types) else None
+        by = tuple(name for name in self.by if name in kept or name not in self.types)
+        return replace(
+            self,
+            exposure=replace(self.exposure, classes=classes),
+            events=replace(self.events, type=merged[self.events.type]),
+            by=by,
+            types=types,
+            recipe=self.recipe and replace(self.recipe, by=by),
+        )
+
     def split(self, by: By = None) -> Iterator[tuple[tuple[Any, ...], ClaimTable]]:
         """For each combination of the `by` columns, its values and a table pooled over the rest."""
         names = column_names(by)
         for name in names:
             self.check_by(name)
+        if (merged := self.keeping(names)) is not self:
+            yield from merged.split(names)
+            return
         unit_columns = [name for name in names if name in self.cohorts]
         groups, group_of = distinct_rows(self.cohorts[unit_columns])
         of_profile = group_of[self.exposure.profiles.cohort]
-        kinds = self.types if len(unit_columns) < len(names) else (None,)
-        of_event = of_profile[self.events.profile] * len(kinds) + self.events.type * (
-            len(kinds) > 1
-        )
-        profiles = _members(of_profile, len(groups))
-        events = _members(of_event, len(groups) * len(kinds))
+        n_types = self.n_types if len(unit_columns) < len(names) else 1
+        of_event = of_profile[self.events.profile] * n_types + self.events.type * (n_types > 1)
+        events = _members(of_event, len(groups) * n_types)
         renumbered = np.zeros(len(of_profile), dtype=np.int64)
-        ageings = self._ageing_by_type() if len(kinds) > 1 and self.has_exact_ages else []
-        for group, rows in enumerate(profiles):
-            cohorts, exposure, rows = self._pooled(rows)
+        ageings = self._ageing_by_type() if n_types > 1 and self.has_exact_ages else []
+        for group, rows in enumerate(_members(of_profile, len(groups))):
+            cohorts, pooled, rows = self._pooled(rows)
             renumbered[rows] = np.arange(len(rows))
-            for place, kind in enumerate(kinds):
-                chosen = self.events.take(events[group * len(kinds) + place])
+            for kind, members in enumerate(np.array_split(np.arange(self.n_types), n_types)):
+                chosen = self.events.take(events[group * n_types + kind])
                 chosen = replace(chosen, profile=renumbered[chosen.profile], type=0 * chosen.type)
-                key = tuple(groups[n].iloc[group] if n in unit_columns else kind for n in names)
-                aged = exposure.with_weight(EXACT_AGE, ageings[place]) if ageings else exposure
+                key = tuple(
+                    groups[name].iloc[group] if name in groups else self.types[name].array[kind]
+                    for name in names
+                )
+                exposure = pooled.of_types(members)
+                exposure = exposure.with_weight(EXACT_AGE, ageings[kind]) if ageings else exposure
                 yield (
                     key,
-                    ClaimTable(cohorts, aged, chosen, delay=self.delay, warranty=self.warranty),
+                    ClaimTable(cohorts, exposure, chosen, delay=self.delay, warranty=self.warranty),
                 )
 
     def describe(self) -> Description:
@@ -367,9 +394,13 @@ class ClaimTable(Result):
         """Each type has its own, once the types no longer share one exposure."""
         if (tick := self.events.tick) is None:
             return [None] * self.n_types
-        steps, events = AgeSteps(self.exposure), self.events
-        members = _members(events.type, self.n_types)
-        return [steps.ageing(events.profile[own], tick[own], events.claims[own]) for own in members]
+        steps, events = cache(AgeSteps), self.events
+        return [
+            steps(self.exposure.of_types(np.array([kind]))).ageing(
+                events.profile[rows], tick[rows], events.claims[rows]
+            )
+            for kind, rows in enumerate(_members(events.type, self.n_types))
+        ]
 
     def _pooled(self, rows: IntArray) -> tuple[pd.DataFrame, Exposure, IntArray]:
         """These profiles' cohorts and exposure by sale period alone, and their new order."""

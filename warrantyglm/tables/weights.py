@@ -14,7 +14,7 @@ import pandas as pd
 
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.follow_up import share_in_service
-from warrantyglm.numerics.arrays import FloatArray, IntArray
+from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows
 from warrantyglm.tables.reporting_delay import ReportingDelay
 from warrantyglm.tables.timeline import Timeline
 
@@ -54,16 +54,31 @@ class Weight:
         """Each error, as a weight in its own right."""
         return [replace(self, values=error, errors=()) for error in self.errors]
 
+    def above(self, other: "Weight", n_rows: tuple[int, int]) -> "Weight":
+        """The rows of this weight and then those of the other, so many of each."""
+        starts = np.union1d(self.starts, other.starts)
+        first, second = (
+            [np.broadcast_to(w.at(starts), (size, len(starts))) for w in (part, *part.changes())]
+            for part, size in zip((self, other), n_rows, strict=True)
+        )
+        errors = [np.vstack([error, 0 * second[0]]) for error in first[1:]]
+        errors += [np.vstack([0 * first[0], error]) for error in second[1:]]
+        return replace(self, starts=starts, values=np.vstack([first[0], second[0]]), errors=errors)
+
 
 class ExposureWeight(ABC):
     """How to weight a table's exposure. It is asked again whenever the table is rebuilt."""
 
     name: str  # for the table's heading
-    by: tuple[str, ...] = ()  # the columns of the units that the weight depends on
+    by: tuple[str, ...] = ()  # the columns, of the units or of the claims, that it depends on
 
     @abstractmethod
     def weight(self, data: WarrantyData, timeline: Timeline, strata: pd.DataFrame) -> Weight:
-        """The weight, with a row for each row of `strata`, which has the `by` columns."""
+        """The weight, with a row for each row of `strata`, which has the `by` columns.
+
+        Without the claims' columns in `strata`, it is the weight for all their values together,
+        and must be above zero wherever that of any one value is.
+        """
 
 
 def reported_share(delay: ReportingDelay | None, timeline: Timeline) -> Weight:
@@ -75,6 +90,43 @@ def reported_share(delay: ReportingDelay | None, timeline: Timeline) -> Weight:
     lags = waited / timeline.periods.axis.resolution
     shares, errors = delay.reported_share(lags, timeline.last_share)
     return Weight.by_tick(observed * shares, observed * errors)
+
+
+@dataclass(frozen=True)
+class Reported(ExposureWeight):
+    """The reporting delay."""
+
+    delay: ReportingDelay | None
+    name = "reporting delay"
+
+    def weight(self, data: WarrantyData, timeline: Timeline, strata: pd.DataFrame) -> Weight:
+        return reported_share(self.delay, timeline)
+
+
+def evaluate_weights(
+    recipes: Sequence[ExposureWeight],
+    data: WarrantyData,
+    timeline: Timeline,
+    strata: pd.DataFrame,
+    types: pd.DataFrame,
+) -> tuple[list[Weight], IntArray | None]:
+    """Each weight, in the rows that `Exposure` expects, and the class of each type of claim."""
+    names = [name for name in types if any(name in recipe.by for recipe in recipes)]
+    classes, of_type = distinct_rows(types[names])
+    crossed = classes.merge(strata, how="cross") if names else strata
+    weights = []
+    for recipe in recipes:
+        weight = recipe.weight(data, timeline, strata)
+        if set(names) & set(recipe.by):
+            apart = recipe.weight(data, timeline, crossed)
+            weight = weight.above(apart, (len(strata), len(crossed)))
+        elif names and len(weight.values) > 1:
+            rows = np.resize(np.arange(len(strata)), len(strata) + len(crossed))
+            weight = replace(
+                weight, values=weight.values[rows], errors=[each[rows] for each in weight.errors]
+            )
+        weights.append(weight)
+    return weights, of_type + 1 if names else None
 
 
 def part_months(cover: float) -> Weight:

@@ -5,7 +5,7 @@ Both kinds have the same members, so the solver and the statistics seldom ask wh
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,7 +117,7 @@ class TableCells:
         index = self.claimed.index
         if self.product is not None:
             return self.product.at(index["row"], index["age"])
-        return self.table.exposure.matrix[self.claimed.owner, index["age"]]
+        return self._in_cells(self.table.exposure, index)
 
     @cached_property
     def events(self) -> CellBlock:
@@ -156,10 +156,10 @@ class TableCells:
         for start in range(0, n_cohorts, step):
             cohort = np.arange(start, min(start + step, n_cohorts))
             if self.product is None:
-                exposure = self.table.exposure.matrix[start : start + step]
+                exposure = self.table.exposure.by_type(self.table.n_types)[start : start + step]
             else:
                 rows = cohort * self.table.n_types
-                exposure = self.product.by_age(rows, cohort - start, len(cohort)).grid()
+                exposure = self.product.by_age(rows, cohort - start, len(cohort)).grid()[:, None]
             cells = self._spread(exposure, cohort, whole_rows)
             yield cells._replace(owner=cells.owner + start) if start else cells
 
@@ -174,18 +174,23 @@ class TableCells:
         if 2 * len(groups) > len(group):
             return None
         example = np.unique(group, return_index=True)[1]
-        pooled = one_hot(group, len(groups)).T @ self.table.exposure.matrix
-        step = max(size // (n_types * pooled.shape[1]), 1)
+        exposure = self.table.exposure
+        cells = exposure.by_type(1 if exposure.classes is None else n_types)
+        pooled = one_hot(group, len(groups)).T @ cells.reshape(len(cells), -1)
+        pooled = pooled.reshape(len(groups), *cells.shape[1:])
+        step = max(size // (n_types * pooled.shape[2]), 1)
         starts = range(0, len(pooled), step)
         return (self._spread(pooled[k : k + step], example[k : k + step]) for k in starts)
 
     def profile_runs(self) -> Iterator[tuple[slice, CellBlock]]:
         """Runs of profiles with their cells. `owner` counts from the start of the run."""
         exposure = self.table.exposure
-        for rows, each in exposure.blocks():
+        for rows, each in exposure.blocks_by_type(
+            1 if exposure.classes is None else self.table.n_types
+        ):
             units, cohort = exposure.profiles.units[rows], exposure.profiles.cohort[rows]
             in_run = slice(rows.start, rows.start + len(units))
-            yield in_run, self._spread(each * units[:, None], cohort)
+            yield in_run, self._spread(each * units[:, None, None], cohort)
 
     def errors(self) -> list[Exposure]:
         """One-SD changes of the exposure."""
@@ -207,8 +212,8 @@ class TableCells:
         if self.product is not None:
             product = self.product.times(self.error_factors(error))
             return lambda index: product.at(index["row"], index["age"])
-        matrix = replace(error).matrix  # of a copy, so that the errors do not all keep theirs
-        return lambda index: matrix[index["row"] // self.table.n_types, index["age"]]
+        # A copy, so that the errors do not all keep their matrices.
+        return partial(self._in_cells, replace(error))
 
     def places(self, names: Sequence[str], repeated: bool = False) -> Index:
         """Points that show every observed value of these variables: each cell if `repeated`."""
@@ -243,6 +248,10 @@ class TableCells:
             f"being {self.table.timeline.labels(periods[:1])[0]}. Add rows for them."
         )
 
+    def _in_cells(self, exposure: Exposure, index: Index) -> FloatArray:
+        cohort, kind = np.divmod(index["row"], self.table.n_types)
+        return exposure.by_type(self.table.n_types)[cohort, kind, index["age"]]
+
     @cached_property
     def counts(self) -> dict[str, IntArray]:
         """The observed cells at each place on each axis."""
@@ -253,13 +262,13 @@ class TableCells:
         return counts | ({"local": self._counts("local")} if "local" in self.axes else {})
 
     def _counts(self, axis: str) -> IntArray:
-        observed, n_types = self.table.exposure.matrix > 0, self.table.n_types
+        exposure, n_types = self.table.exposure, self.table.n_types
         if axis in ("row", "age"):
-            return (
-                observed.sum(axis=1).repeat(n_types)
-                if axis == "row"
-                else observed.sum(axis=0) * n_types
-            )
+            observed = exposure.by_type(1 if exposure.classes is None else n_types) > 0
+            repeats = n_types // observed.shape[1]
+            if axis == "row":
+                return observed.sum(axis=2).ravel().repeat(repeats)
+            return observed.sum(axis=(0, 1)) * repeats
         size = len(self.axes[axis])
         return np.sum(
             [np.bincount(r.index[axis], minlength=size) for r in self.runs(2**21)], axis=0
@@ -274,10 +283,9 @@ class TableCells:
     def _spread(
         self, exposure: FloatArray, cohort: IntArray, whole_rows: bool = False
     ) -> CellBlock:
-        """The positive entries of some rows of exposure, once for each claim type."""
-        n_types, (n_owners, n_ages) = self.table.n_types, exposure.shape
-        if n_types > 1:
-            exposure = exposure.repeat(n_types, axis=0)
+        """The positive entries of exposure by owner, type and age. One type stands for all."""
+        n_types, (n_owners, _, n_ages) = self.table.n_types, exposure.shape
+        exposure = np.broadcast_to(exposure, (n_owners, n_types, n_ages)).reshape(-1, n_ages)
         observed: Any = exposure > 0
         if whole_rows:
             n_ages = n_ages - int(observed.any(axis=0)[::-1].argmax())

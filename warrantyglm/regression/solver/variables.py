@@ -105,9 +105,9 @@ class Variables:
         rows = plain_columns(cohorts, unit_columns, complete=False)
         if table.n_types > 1:
             rows = rows.loc[rows.index.repeat(table.n_types)].reset_index(drop=True)
-        if len(unit_columns) < len(wanted):
-            kinds = np.tile(np.arange(table.n_types), len(cohorts))
-            rows["type"] = pd.Categorical.from_codes(kinds, table.types)
+        kinds = np.tile(np.arange(table.n_types), len(cohorts))
+        for name in (name for name in wanted if name in table.types):
+            rows[name] = table.types[name].array.take(kinds)
         return rows
 
     def grid(
