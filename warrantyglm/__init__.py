@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from warrantyglm.monitoring import monitor
     from warrantyglm.prediction import backtest, forecast, reserve, reserve_movement, severity
     from warrantyglm.rates import claim_rates, claims_per_thousand, cost_rates
-    from warrantyglm.regression import compare_periods, glm, named_model, named_models
+    from warrantyglm.regression import check_fix, compare_periods, glm, named_model, named_models
     from warrantyglm.reporting import report
     from warrantyglm.tables import ClaimTable, ReportingDelay, reporting_delay, tabulate
 
@@ -47,6 +47,7 @@ __all__ = [
     "WarrantyError",
     "WarrantyWarning",
     "backtest",
+    "check_fix",
     "claim_rates",
     "claims_per_thousand",
     "compare_periods",

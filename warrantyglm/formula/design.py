@@ -6,7 +6,7 @@ A formula is code and is evaluated. Headings and cell values never are.
 """
 
 import keyword
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -19,7 +19,9 @@ import patsy.contrasts
 import patsy.splines
 
 from warrantyglm.errors import ModelError, suggest
-from warrantyglm.formula.expression import Expression
+from warrantyglm.formula.expression import Expression, spelt
+from warrantyglm.formula.penalised import penalised_terms
+from warrantyglm.formula.syntax import CURVES, Special, separate
 from warrantyglm.formula.terms import Contrast, Entries, Factor, Term, distinct_values
 from warrantyglm.numerics.arrays import FloatArray
 
@@ -53,12 +55,17 @@ class Design:
     formula: str
     parts: tuple[Term, ...] = field(repr=False)
     rows: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)  # kept by `learn`
+    offsets: tuple[Factor, ...] = field(repr=False, default=())  # with a coefficient of 1
 
     @classmethod
     def learn(cls, formula: str, frame: pd.DataFrame) -> "Design":
         """Check `formula` against `frame`. It has no response, or one that is ignored."""
         rows = plain_columns(frame, columns_used(formula, frame.columns))
         design = cls.learn_from(formula, frame.columns, lambda names, _: rows[names])
+        for term in design.penalised:
+            raise ModelError(f'"{term.name}" is a penalised term, which only wg.glm can fit.')
+        if design.offsets:
+            raise ModelError("offset() belongs in wg.glm on a plain frame.")
         return replace(design, rows=rows)
 
     @classmethod
@@ -71,10 +78,29 @@ class Design:
     ) -> "Design":
         """As `learn`, for observations too many to list. `context` adds names to the formula."""
         known, context = [str(column) for column in columns], dict(context or {})
-        terms = _parse(formula, known).rhs_termlist
+        fixed, specials = _specials(formula, known, context)
+        terms = _parse(fixed, known).rhs_termlist
+
+        def learn(code: str) -> Factor:
+            return _learn(_read(code, known, context), rows, context)
+
         codes = dict.fromkeys(factor.code for term in terms for factor in term.factors)
-        factors = {code: _learn(_read(code, known, context), rows, context) for code in codes}
-        return cls(split_formula(formula)[1], _coded(terms, factors))
+        factors = {code: learn(code) for code in codes}
+        parts = _coded(terms, factors) if terms or not specials else ()
+        offsets = tuple(learn(each.x) for each in specials if each.kind == "offset")
+        curves = [each for each in specials if each.kind != "offset"]
+        parts += tuple(penalised_terms(curves, parts, learn, lambda names: rows(names, False)))
+        return cls(split_formula(formula)[1], parts, offsets=offsets)
+
+    @property
+    def penalised(self) -> list[Term]:
+        """The terms that have a variance component."""
+        return [term for term in self.parts if term.component]
+
+    @property
+    def n_fixed(self) -> int:
+        """The number of unpenalised columns, which come first."""
+        return sum(term.width for term in self.parts if not term.component)
 
     @property
     def variables(self) -> list[str]:
@@ -120,8 +146,10 @@ def columns_used(
 ) -> list[str]:
     """The columns that a formula's right-hand side names; an unknown name is an error."""
     known = [str(column) for column in columns]
-    factors = (factor for term in _parse(formula, known).rhs_termlist for factor in term.factors)
-    read = (_read(factor.code, known, context or {}) for factor in factors)
+    fixed, specials = _specials(formula, known, context or {})
+    codes = [factor.code for term in _parse(fixed, known).rhs_termlist for factor in term.factors]
+    codes += [code for each in specials for code in (each.x, *each.groups) if code]
+    read = (_read(code, known, context or {}) for code in codes)
     return list(dict.fromkeys(name for expression in read for name in expression.variables))
 
 
@@ -129,6 +157,25 @@ def term_factors(text: str) -> list[frozenset[str]]:
     """The factors of each term in `text` but the intercept, spelt as in a `Term`."""
     terms = _parse(text, []).rhs_termlist
     return [frozenset(factor.code for factor in term.factors) for term in terms if term.factors]
+
+
+def grouping_columns(formula: str, columns: Iterable[object]) -> list[str]:
+    """The columns that group the formula's random effects."""
+    known = [str(column) for column in columns]
+    effects = separate(split_formula(formula)[1], dict.fromkeys(CURVES, len))[1]
+    codes = [code for each in effects for code in each.groups]
+    return [name for name in known if {name, spelt(name), f"C({name})"} & set(codes)]
+
+
+def offsets_of(formula: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> list[Factor]:
+    """The expressions inside `offset()`."""
+    known = [str(column) for column in frame.columns]
+    codes = [each.x for each in _specials(formula, known, context)[1] if each.kind == "offset"]
+
+    def rows(names: list[str], _: bool) -> pd.DataFrame:
+        return plain_columns(frame, names)
+
+    return [_learn(_read(code, known, context), rows, context) for code in codes]
 
 
 def plain_columns(
@@ -160,6 +207,38 @@ def plain_columns(
                 column.astype(str).astype(object).where(column.notna()).reset_index(drop=True)
             )
     return pd.DataFrame(plain, index=pd.RangeIndex(len(frame)))
+
+
+def linear_constraints(text: str | Sequence[str], labels: Sequence[str]) -> tuple[Any, Any]:
+    """L and c of the hypothesis Lβ = c, from text such as "x - z" or "2 * x = 1"."""
+    try:
+        constraint = patsy.DesignInfo(list(labels)).linear_constraint(text)
+    except (patsy.PatsyError, ValueError) as error:
+        raise ModelError(
+            f"The contrast cannot be read: {error}\nName a term of categories, or write a sum of "
+            f"coefficients.{suggest('', labels)}"
+        ) from None
+    return constraint.coefs, constraint.constants.ravel()
+
+
+def _specials(
+    formula: str, columns: list[str], context: Mapping[str, Any]
+) -> tuple[str, list[Special]]:
+    """`separate`, with a table's calendar periods as times of year wherever a season has them."""
+    fixed, specials = separate(split_formula(formula)[1], context)
+    for number, special in enumerate(specials):
+        for code in special.groups:
+            if len(term_factors(code)) != 1:
+                raise ModelError(f'In "{special.name}", join groups with : or nest them with /.')
+        if special.kind != "season" or special.size or special.x == "time_of_year":
+            continue
+        if special.x != "calendar" or "time_of_year" not in columns:
+            raise ModelError(
+                f'"{special.name}" needs the length of its cycle, since it is not in dated '
+                f"calendar periods. Give it, as in season({special.x}, period=12)."
+            )
+        specials[number] = replace(special, x="time_of_year")
+    return fixed, specials
 
 
 _described = lru_cache(patsy.ModelDesc.from_formula)
@@ -246,6 +325,11 @@ def _learn(expression: Expression, rows: Rows, context: Mapping[str, Any]) -> Fa
         factor = replace(factor, width=np.size(data) // len(frame))
     else:
         factor = _with_levels(factor, category or _Category(data))
+    if factor.levels is None and expression.is_bare_or:
+        raise ModelError(
+            f'"({code})" would be a bitwise or. For random effects write (1|g), and add (0 + x|g) '
+            "for slopes."
+        )
     _check_row_by_row(factor, frame.iloc[:: max(len(frame) // 1000, 1)])
     return factor
 

@@ -24,6 +24,14 @@ _PYTHON: dict[str, Any] = {
 }
 
 
+_ALONE = " It must be a term by itself, joined with +. For a curve in each group, add by=."
+_INSTEAD = {
+    **dict.fromkeys(("s", "rw", "season"), _ALONE),
+    "offset": " It must be a term by itself, joined with +.",
+    "factor": " Write C(x) for the levels of x.",
+    "ns": " Write cr(x, df=4, constraints='center') for a natural spline, or s(x).",
+    "poly": " Write x + I(x**2), or s(x).",
+}
 QUOTED = r""""[^"]*"|'[^']*'"""  # a string within a formula
 
 
@@ -75,9 +83,12 @@ class Expression:
             if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
         }
         offered = {*provided, *_PYTHON, *local}
+        offered -= {
+            name for name in _INSTEAD if name in finder.calls and not callable(provided.get(name))
+        }
         for name in finder.calls:
             if name not in offered:
-                fix = " Exposure needs no term." if name == "offset" else suggest(name, provided)
+                fix = _INSTEAD.get(name) or suggest(name, provided)
                 raise ModelError(f"The formula calls {name}(), which is not known.{fix}")
         unknown = [name for name in finder.found if name not in columns]
         for name in unknown + [name for name in finder.others if name not in offered]:
@@ -86,15 +97,30 @@ class Expression:
             )
         return cls(code, tuple(dict.fromkeys(finder.found)), tuple(finder.calls))
 
+    @property
+    def is_bare_or(self) -> bool:
+        """Whether it is `a | b` and nothing more, which looks like a random effect."""
+        node = ast.parse(self.code, mode="eval").body
+        return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr)
+
     def evaluate(self, frame: pd.DataFrame, provided: Mapping[str, Any]) -> Any:
         """The value on `frame`."""
         column: Callable[[str], pd.Series] = frame.__getitem__
-        scope = {**_PYTHON, **provided, "_column": column}
+        scope = {**_PYTHON, **provided, "_column": column, "_xor": _xor}
         try:
             with np.errstate(all="ignore"):
                 return eval(_compiled(self.code, self.variables), scope)
         except Exception as error:
-            raise ModelError(f'The term "{self.code}" cannot be worked out: {error}') from None
+            hint = " For random slopes write (1|g) + (0 + x|g)." if self.is_bare_or else ""
+            message = f'The term "{self.code}" cannot be worked out: {error}{hint}'
+            raise ModelError(message) from None
+
+
+def _xor(left: Any, right: Any) -> Any:
+    """`^` of two truth values. With numbers, a user of R means a power."""
+    if not all(np.asarray(side).dtype == bool for side in (left, right)):
+        raise ValueError("^ is an exclusive or in Python. Write a power with **, as in I(age**2).")
+    return left ^ right
 
 
 @cache
@@ -121,6 +147,12 @@ class _Columns(ast.NodeTransformer):
         self.calls.append(function.id)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.BitXor):
+            return ast.Call(ast.Name("_xor", ast.Load()), [node.left, node.right], [])
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:

@@ -104,6 +104,8 @@ class Term:
     name: str
     factors: tuple[Factor, ...]
     blocks: tuple[tuple[tuple[int, bool], ...], ...]
+    component: str = ""  # the name of its variance component, if it is penalised
+    line_of: str = ""  # the spline whose unpenalised part it is
 
     @cached_property
     def labels(self) -> list[str]:
@@ -126,8 +128,9 @@ class Term:
 
     @property
     def categorical(self) -> bool:
-        """Whether it has factors and all of them are categories."""
-        return bool(self.factors) and all(factor.levels is not None for factor in self.factors)
+        """Whether it is unpenalised, and has factors that are all categories."""
+        categories = all(factor.levels is not None for factor in self.factors)
+        return bool(self.factors) and categories and not self.component
 
     @property
     def shape(self) -> list[int]:

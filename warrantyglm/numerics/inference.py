@@ -133,3 +133,12 @@ def student_pvalue(statistic: FloatArray, df: FloatArray) -> FloatArray:
     """The two-sided p-value of Student's t; of the normal distribution where `df` is infinite."""
     finite, low = np.isfinite(df), -np.abs(statistic)
     return 2 * np.where(finite, special.stdtr(np.where(finite, df, 1), low), special.ndtr(low))
+
+
+def holm(pvalues: FloatArray) -> FloatArray:
+    """Holm's adjusted p-values. Missing ones stay missing, and are not counted."""
+    order = np.argsort(pvalues)
+    left = np.count_nonzero(~np.isnan(pvalues)) - np.arange(len(pvalues))
+    adjusted = np.empty(len(pvalues))
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * left).clip(max=1)
+    return adjusted

@@ -4,6 +4,7 @@ Each candidate date has a score statistic for "units from this date on have anot
 largest is referred to its own distribution, simulated from their joint covariance.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from warrantyglm.formula.expression import spelt
 from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray, divide, one_hot, sum_by
 from warrantyglm.numerics.inference import covariance_root
 from warrantyglm.plotting import COLOURS, Axes, axes, date_axis, plain
+from warrantyglm.regression.batches import BatchScatter
 from warrantyglm.regression.model import glm
 from warrantyglm.regression.solver.newton import Solution, solve
 from warrantyglm.regression.solver.separable import Sums
@@ -77,6 +79,23 @@ class ChangeSearch(Result):
         return ax
 
 
+class Baseline(NamedTuple):
+    """The model without a change. Its penalties are held at those of the comparison."""
+
+    formula: str
+    penalty: Mapping[str, float]
+    scale: float
+    components: VarianceComponents
+
+
+class _Moments(NamedTuple):
+    """Each step's fitted claims; the covariance of observed less fitted, if Poisson and in all."""
+
+    expected: FloatArray
+    poisson: FloatArray
+    covariance: FloatArray
+
+
 class _Scan(NamedTuple):
     cuts: IntArray  # the first step after each candidate
     statistics: FloatArray
@@ -94,31 +113,43 @@ class _Scan(NamedTuple):
 def search(
     table: ClaimTable,
     order: pd.Series,
-    baseline: str,
-    components: VarianceComponents,
+    baseline: Baseline,
     level: float,
     seed: int,
 ) -> ChangeSearch | None:
     """`order` places each cohort, or is missing. None if no candidate has claims on both sides."""
     step, dates = _steps(order)
+    components = baseline.components
     rng, scans, cuts = generator(seed), list[_Scan](), list[int]()
 
     def fitted(known: list[int]) -> tuple[Solution, Sums, IntArray]:
         segment = np.searchsorted(sorted(known), np.arange(len(dates)), side="right")
         cohorts = table.cohorts.assign(**{_SEGMENT: np.append(segment, -1)[step]})
         split = replace(table, cohorts=cohorts, by=(*table.by, _SEGMENT))
-        return *solve(glm(f"{baseline} + C({spelt(_SEGMENT)})", split).model), segment
+        model = glm(f"{baseline.formula} + C({spelt(_SEGMENT)})", split).model
+        if model.penalty:
+            penalty = {name: baseline.penalty[name] for name in model.penalty}
+            model = model.with_penalty(penalty, baseline.scale)
+        return *solve(model), segment
+
+    unchanged = fitted([])
+    moments = _step_moments(table, *unchanged[:2], step, len(dates), components)
+    batches, scatter = _batches(unchanged[0], step, dates, moments)
+    df = min(components.df, scatter.df)
 
     def scanned(known: list[int], around: int | None = None) -> _Scan | None:
-        solution, sums, segment = fitted(known)
+        solution, sums, segment = fitted(known) if known else unchanged
+        own = (
+            _step_moments(table, solution, sums, step, len(dates), components) if known else moments
+        )
         allowed = np.ones(len(dates), dtype=bool) if around is None else segment == segment[around]
-        return _scan(table, solution, sums, step, segment, allowed, components)
+        return _scan(_by_step(solution, step, len(dates)), own, batches, segment, allowed)
 
     pvalues: list[float] = []
     while len(scans) < _MOST_CHANGES and max(pvalues, default=0) < 1 - level:
         if (scan := scanned(cuts)) is None:
             break
-        pvalue, bar = _significance(scan, components.df, level, rng)
+        pvalue, bar = _significance(scan, df, level, rng)
         if not scans:
             threshold = bar
         elif pvalue >= 1 - level:
@@ -146,6 +177,8 @@ def search(
         "variance": components.name,
         "limits": f"{100 * level:g}%",
     }
+    if scatter.variance:
+        facts["variance"] += f", and a scatter of {np.sqrt(scatter.variance):.0%} between batches"
     notes = ["Each ratio belongs to the date that fits best, so it tends to overstate the change."]
     if pvalues[0] >= 1 - level:
         notes = ["No change is evident: the best candidate is no stronger than chance would give."]
@@ -171,18 +204,33 @@ def _segment_rates(solution: Solution) -> dict[int, float]:
     return dict(zip(levels, rates, strict=True))
 
 
+def _by_step(solution: Solution, step: IntArray, size: int) -> FloatArray:
+    claimed = solution.model.observed.claimed
+    return sum_by(step[claimed.owner] + 1, claimed.amount, size + 1)[1:]
+
+
+def _batches(
+    solution: Solution, step: IntArray, dates: pd.Index, moments: _Moments
+) -> tuple[FloatArray, BatchScatter]:
+    """The change in each step's log rate that one SD of each batch makes. Days make up months."""
+    months = pd.DatetimeIndex(dates).to_period("M") if dates.dtype.kind == "M" else dates
+    batch = pd.factorize(months)[0]
+    member = one_hot(batch, int(batch.max()) + 1).toarray()
+    noise = float(divide(np.trace(moments.covariance), np.trace(moments.poisson), 1))
+    claims = _by_step(solution, step, len(dates))
+    scatter = BatchScatter.of(claims @ member, moments.expected @ member, noise)
+    return member * np.sqrt(scatter.variance), scatter
+
+
 def _scan(
-    table: ClaimTable,
-    solution: Solution,
-    sums: Sums,
-    step: IntArray,
+    observed: FloatArray,
+    moments: _Moments,
+    batches: FloatArray,
     segment: IntArray,
     allowed: BoolArray,
-    components: VarianceComponents,
 ) -> _Scan | None:
-    size, claimed = len(segment), solution.model.observed.claimed
-    expected, poisson, covariance = _step_moments(table, solution, sums, step, size, components)
-    observed = sum_by(step[claimed.owner] + 1, claimed.amount, size + 1)[1:]
+    size, (expected, poisson, covariance) = len(segment), moments
+    covariance = covariance + (poisson @ batches) @ (poisson @ batches).T
     same = segment == segment[:, None]
     after: BoolArray = same & (np.arange(size) >= np.arange(size)[:, None])
     usable = np.sum((after @ poisson) * after, axis=1) >= max(
@@ -220,8 +268,7 @@ def _step_moments(
     step: IntArray,
     size: int,
     components: VarianceComponents,
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Each step's fitted claims; the covariance of observed less fitted, if Poisson and in all."""
+) -> _Moments:
     profiles, width = table.exposure.profiles, len(solution.beta)
     place = step[profiles.cohort] + 1  # 0 holds the cohorts of unknown date
     expected, squares = np.zeros((2, size + 1))
@@ -243,7 +290,7 @@ def _step_moments(
     errors = one_hot(step + 1, size + 1).T @ by_cohort.T - pull @ first.T
     scale = components.dispersion if components.variance == "quasi" else 1
     whole = scale * poisson + frailty + errors @ errors.T
-    return expected[1:], poisson[1:, 1:], whole[1:, 1:]
+    return _Moments(expected[1:], poisson[1:, 1:], whole[1:, 1:])
 
 
 def _largest(correlation: FloatArray, df: float, rng: np.random.Generator) -> FloatArray:

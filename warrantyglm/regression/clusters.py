@@ -1,4 +1,4 @@
-"""The sandwich by sale period, corrected for few clusters.
+"""The sandwich by sale period or by another column, corrected for few clusters.
 
 The scores are Bell and McCaffrey's (2002), which make it unbiased for Poisson counts. The degrees
 of freedom are Satterthwaite's, as Pustejovsky and Tipton (2018) extend them to several contrasts.
@@ -39,7 +39,7 @@ class FewClusters:
         by_cluster = np.zeros((len(residuals), kept.sum(), kept.sum()))
         for cells, x in CellwiseSums(model).runs():
             rows = x.to_array()[:, kept] * np.sqrt(means(cells, x, solution.beta))[:, None]
-            cluster = model.observed.sale[cells.owner]
+            cluster = model.observed.clusters[cells.owner]
             ends = np.cumsum(np.bincount(cluster, minlength=len(by_cluster)))[:-1]
             for number, part in enumerate(np.split(rows[np.argsort(cluster)], ends)):
                 by_cluster[number] += part.T @ part
@@ -156,11 +156,11 @@ class ManyClusters:
 Clusters = FewClusters | ManyClusters
 
 
-def sale_scores(solution: Solution, sums: Sums) -> tuple[Scores, Scores, FloatArray]:
-    """Σ (μ - y) x, Σ μ x and Σ μ for each sale period."""
+def cluster_scores(solution: Solution, sums: Sums) -> tuple[Scores, Scores, FloatArray]:
+    """Σ (μ - y) x, Σ μ x and Σ μ for each cluster."""
     model = solution.model
-    _, totals, expected = sums.by_sale(solution.beta)
-    claimed, sale = model.observed.claimed, model.observed.sale
+    _, totals, expected = sums.by_cluster(solution.beta)
+    claimed, sale = model.observed.claimed, model.observed.clusters
     residuals = expected.added(
         Scores.summed(model.claimed_rows, -claimed.amount, sale[claimed.owner], len(totals))
     )
@@ -169,7 +169,7 @@ def sale_scores(solution: Solution, sums: Sums) -> tuple[Scores, Scores, FloatAr
 
 def clusters_of(solution: Solution, sums: Sums, dispersion: float) -> Clusters:
     """The exact correction where it takes a moment, and otherwise the cheap one."""
-    residuals, expected, totals = sale_scores(solution, sums)
+    residuals, expected, totals = cluster_scores(solution, sums)
     count, width, rank = len(expected), expected.width, solution.basis.rank
     quick = count * rank**3 <= _MOST_OPERATIONS and solution.n_cells * width <= _MOST_ENTRIES
     if count <= _MOST_EXACT and quick:

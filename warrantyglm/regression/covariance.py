@@ -7,7 +7,8 @@ import numpy as np
 
 from warrantyglm.numerics.arrays import FloatArray, divide, renumbered, sum_by
 from warrantyglm.numerics.inference import covariance_root
-from warrantyglm.regression.clusters import Clusters, clusters_of, sale_scores
+from warrantyglm.regression.clusters import Clusters, cluster_scores, clusters_of
+from warrantyglm.regression.components import ComponentErrors
 from warrantyglm.regression.solver.information import Information
 from warrantyglm.regression.solver.newton import Solution
 from warrantyglm.regression.solver.scores import Meat, Scores
@@ -19,7 +20,10 @@ _MOST_KEPT = 12_000_000  # numbers in the scores of all profiles, before they ar
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """scale H⁻¹ + H⁻¹ meat H⁻¹ + shifts'shifts."""
+    """scale H⁻¹ + H⁻¹ meat H⁻¹ + shifts'shifts.
+
+    For penalised coefficients it is that of their error, averaged over their distribution.
+    """
 
     components: VarianceComponents
     information: Information
@@ -27,6 +31,7 @@ class Covariance:
     meat: Meat
     shifts: FloatArray  # the response of β to each error in the exposure (eq. 5.1)
     clusters: Clusters | None = None
+    component_errors: ComponentErrors | None = None
 
     @classmethod
     def of(
@@ -46,12 +51,15 @@ class Covariance:
             clusters = clusters_of(solution, sums, max(components.dispersion, 1))
             scores = [(1, rows) for rows in clusters.scores]
         elif components.variance == "cohort":
-            scores = [(1, sale_scores(solution, sums)[0])]
+            scores = [(1, cluster_scores(solution, sums)[0])]
         else:
             scale = components.dispersion if components.variance == "quasi" else 1.0
             scores = (
                 _frailty_scores(solution, sums, components.frailty) if components.frailty else []
             )
+        if solution.model.penalty and (prior := solution.model.scale - scale):
+            rows = Scores.diagonal(abs(prior) * solution.model.precision)
+            scores = [*scores, (int(np.sign(prior)), rows)]
         shifts = -solution.information.solve(sums.responses(solution.beta).first)
         return cls(
             components,
@@ -65,7 +73,7 @@ class Covariance:
     @cached_property
     def variances(self) -> FloatArray:
         """The diagonal."""
-        total = np.sum(self.shifts**2, axis=0) + self._diagonal
+        total = np.sum(self._shifts**2, axis=0) + self._diagonal
         if self.scale:
             total += self.scale * self.information.variances
         if self.meat.parts:
@@ -76,11 +84,13 @@ class Covariance:
         """The matrix."""
         width, solve = self.information.width, self.information.solve
         whole = solve(solve(self.meat.matrix).T + self.scale * np.eye(width))
-        return (whole + whole.T) / 2 + np.eye(width) * self._diagonal + self.shifts.T @ self.shifts
+        return (
+            (whole + whole.T) / 2 + np.eye(width) * self._diagonal + self._shifts.T @ self._shifts
+        )
 
     def among(self, rows: FloatArray) -> FloatArray:
         """The covariance of x'β among these rows x."""
-        solved, shifted = self.information.solve(rows), rows @ self.shifts.T
+        solved, shifted = self.information.solve(rows), rows @ self._shifts.T
         total = (self.scale * solved + rows * self._diagonal) @ rows.T + shifted @ shifted.T
         return total + solved @ self.meat.times(solved.T) if self.meat.parts else total
 
@@ -88,16 +98,38 @@ class Covariance:
         """The variance of x'β for each row x."""
         solved = self.information.solve(rows)
         total = np.sum((self.scale * solved + rows * self._diagonal) * rows, axis=1)
-        total += np.sum((rows @ self.shifts.T) ** 2, axis=1)
+        total += np.sum((rows @ self._shifts.T) ** 2, axis=1)
         if self.meat.parts:
             total += np.sum(self.meat.times(solved.T).T * solved, axis=1)
         return total.clip(0)
 
     def each_df(self, rows: FloatArray) -> FloatArray:
         """The degrees of freedom of Student's t for each x'β."""
-        if self.clusters is None:
+        if self.clusters is not None:
+            return self.clusters.each_df(rows)
+        if self.component_errors is None:
             return np.full(len(rows), self.components.df)
-        return self.clusters.each_df(rows)
+        solved = self.information.solve(rows)
+        shares = divide(solved**2, self.of_each(rows)[:, None])
+        return np.minimum(self.component_errors.df(shares), self.components.df)
+
+    def joint_df(self, rows: FloatArray) -> float:
+        """The denominator's degrees of freedom in a test of several x'β, but for clusters."""
+        if self.component_errors is None:
+            return self.components.df
+        solved = self.information.solve(rows)
+        shares = np.mean(solved * np.linalg.lstsq(self.among(rows), solved, None)[0], axis=0)
+        return min(float(self.component_errors.df(shares[None])[0]), self.components.df)
+
+    @property
+    def has_one_df(self) -> bool:
+        """Whether every x'β has the degrees of freedom of `components`."""
+        return self.clusters is None and self.component_errors is None
+
+    @property
+    def _shifts(self) -> FloatArray:
+        errors = self.component_errors
+        return self.shifts if errors is None else np.vstack([self.shifts, errors.shifts])
 
     @property
     def _diagonal(self) -> FloatArray | float:

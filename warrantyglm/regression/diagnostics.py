@@ -10,6 +10,8 @@ from warrantyglm.errors import ModelWarning, warn
 from warrantyglm.formula.terms import Factor, Term
 from warrantyglm.numerics.arrays import BoolArray, IntArray, divide
 from warrantyglm.regression.covariance import Covariance
+from warrantyglm.regression.options import FitOptions
+from warrantyglm.regression.solver.marginal import MarginalFit
 from warrantyglm.regression.solver.newton import Solution, full_rank
 from warrantyglm.regression.solver.observations import TableCells
 from warrantyglm.regression.solver.problem import LogLinearModel
@@ -60,7 +62,7 @@ def cautions(
             "The model leaves too few degrees of freedom to show extra-Poisson variation. Its "
             "errors are Poisson ones and may be too small."
         )
-    elif used != chosen:
+    elif used != chosen and not covariance.components.cluster:
         notes.append(
             f"There are too few sale periods for a {VARIANCE_NAMES['cohort']} of every term, so "
             f"the variance is {covariance.components.name}."
@@ -73,6 +75,32 @@ def cautions(
         if timed and observed.table.timeline.periods.length > 1:
             notes.append("On the elapsed clock a cell straddles its calendar period and the next.")
     return (*notes, *(warn(caution, ModelWarning) for caution in serious))
+
+
+def at_bounds(
+    marginal: MarginalFit | None, options: FitOptions, covariance: Covariance
+) -> tuple[str, ...]:
+    """Notes on the variances that are estimated as zero."""
+    notes = []
+    if marginal is not None and marginal.at_zero.any():
+        names = [t.name for t, zero in zip(marginal.terms, marginal.at_zero, strict=True) if zero]
+        notes.append(
+            f"The variance of {listing(names)} is estimated as zero. component_table() shows how "
+            "large it could be."
+        )
+    if options.family != "poisson" and np.isinf(covariance.components.theta):
+        notes.append("The counts scatter no more than Poisson's, so θ is infinite.")
+    return tuple(notes)
+
+
+def few_units(model: LogLinearModel, count: float, term: str) -> str:
+    """Warn that a sandwich by unit has little to go on."""
+    unit = getattr(model.observed, "unit_column", "")
+    message = (
+        f'Part of {term} rests on {count:.0f} values of "{unit}", so its errors are too small. '
+        f'fit(cluster="{unit}") corrects for that.'
+    )
+    return warn(message, ModelWarning)
 
 
 def zero_levels(solution: Solution) -> BoolArray:
@@ -146,23 +174,28 @@ def _leverage_one_terms(solution: Solution, covariance: Covariance) -> list[str]
             )
     if not leverage_one.any():
         return []
+    cluster = covariance.components.cluster or "sale period"
     return [
-        f"Some effects of {_terms(solution, leverage_one)} rest on one sale period, which cannot "
-        "show how sale periods vary. Their errors are quasi-Poisson ones and may be too small."
+        f"Some effects of {_terms(solution, leverage_one)} rest on one {cluster}, which cannot "
+        f"show how {cluster}s vary. Their errors are quasi-Poisson ones and may be too small."
     ]
 
 
 def coarse_ages(solution: Solution, covariance: Covariance, terms: Sequence[Term]) -> list[str]:
     """A sentence if one Newton step towards the fit by exact age would move these terms."""
     model, observed = solution.model, solution.model.observed
-    names = [term.name for term in terms if set(term.variables) - set(OF_AGE)]
+    names = [
+        term.name for term in terms if set(term.variables) - set(OF_AGE) and not term.component
+    ]
     if not (names and solution.converged and isinstance(observed, TableCells)):
         return []
     if (exact := observed.table.by_exact_age) is observed.table:
         return []
-    cells = observed.on(exact)
+    cells, fitted = observed.on(exact), model.claim_totals - model.precision * solution.beta
+    if np.isfinite(covariance.components.theta):
+        return []  # the step would need the weights of the other table
     expected = sums_for(replace(model, observed=cells)).totals(solution.beta)[1]
-    step = solution.information.solve(model.claim_totals - expected) * solution.basis.estimable
+    step = solution.information.solve(fitted - expected) * solution.basis.estimable
     moves = divide(np.abs(step), np.sqrt(covariance.variances))
     largest = {name: moves[model.design.terms[name]].max(initial=0) for name in names}
     if not (moved := [name for name in names if largest[name] > MATERIAL]):

@@ -21,6 +21,7 @@ from warrantyglm.variance.moments import (
 
 # A sandwich by sale period with fewer degrees of freedom for each contrast has little power.
 _DF_A_CONTRAST = 4
+_MOST_UNITS_A_PROFILE = 100  # in larger sets, frailty cannot be told from a cohort's own effect
 # Cells that scatter by less than 5% more than frailty explains, or by less than three standard
 # errors more, are left to frailty: a dispersion that small moves no conclusion.
 _EXCESS_SHARE, _EXCESS_ERRORS = 0.05, 3
@@ -37,7 +38,7 @@ class RegressionMoments(FittedMoments):
         fit, counts = self.solution, self.observed.claimed.amount
         squared = self.sums.squares(fit.beta) if squares else np.nan
         return CellMoments(
-            counts, fit.claimed_means, fit.n_cells, fit.basis.rank, fit.total, squared
+            counts, fit.claimed_means, fit.n_cells, fit.effective_df, fit.total, squared
         )
 
     def cell_means(self) -> tuple[CellMeans, CellMeans]:
@@ -79,17 +80,36 @@ class RegressionMoments(FittedMoments):
             mixed = replace(mixed, frailty=units.frailty(float(fitting)))
         per_unit = observed.claimed.amount / observed.cohort_units[observed.claimed.owner]
         allowed = 1 + mixed.frailty * float(per_unit.sum()) / fit.n_cells
-        margin = max(_EXCESS_ERRORS * np.sqrt(2 / quasi.df), _EXCESS_SHARE)
-        if quasi.dispersion <= allowed * (1 + margin):
+        if not _exceeds(quasi, allowed):
             return mixed
-        typical = float(np.sum(divide(self._expected**2, observed.units))) / fit.total
-        left = max(mixed.frailty - (quasi.dispersion - 1) / typical, 0)
+        left = max(mixed.frailty - (quasi.dispersion - 1) / self.claims_per_unit, 0)
         return replace(quasi, frailty=left, df=min(quasi.df, mixed.df) if left else quasi.df)
+
+    @cached_property
+    def beside_effects(self) -> VarianceComponents:
+        """The components to assume beside random effects: only those that the counts show."""
+        observed, table = self.observed, self.table
+        small = table is not None and observed.units.mean() <= _MOST_UNITS_A_PROFILE
+        if observed.unit is not None or (small and table is not None and table.data is not None):
+            return self.modelled
+        quasi = self.components("quasi", "fletcher")
+        return quasi if _exceeds(quasi, 1) else VarianceComponents("poisson", quasi.dispersion)
+
+    @property
+    def claims_per_unit(self) -> float:
+        """Σ m²/Σ m of the units' expected totals. Frailty adds φ times this to the dispersion."""
+        squares = divide(self._expected**2, self.observed.units)
+        return float(squares.sum()) / self.solution.total
 
     @cached_property
     def _expected(self) -> FloatArray:
         """Each profile's fitted total."""
         return np.concatenate([run.totals for run in self.sums.by_profile(self.solution.beta)])
+
+
+def _exceeds(quasi: VarianceComponents, allowed: float) -> bool:
+    margin = max(_EXCESS_ERRORS * np.sqrt(2 / quasi.df), _EXCESS_SHARE)
+    return quasi.dispersion > allowed * (1 + margin)
 
 
 def can_test(solution: Solution, clusters: Clusters, columns: IntArray) -> bool:

@@ -1,152 +1,37 @@
 """From a formula to the estimates that tests, curves and forecasts all start from."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from warrantyglm.errors import ModelError, OptionError
-from warrantyglm.formula.design import columns_used, split_formula, term_factors
+from warrantyglm.errors import ModelError
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.regression.covariance import Covariance
-from warrantyglm.regression.diagnostics import cautions, zero_levels
-from warrantyglm.regression.dispersion import RegressionMoments, can_test
-from warrantyglm.regression.solver.newton import Solution, full_rank, solve
-from warrantyglm.regression.solver.observations import FrameCells, Observations, TableCells
-from warrantyglm.regression.solver.problem import LogLinearModel
+from warrantyglm.regression.diagnostics import at_bounds, cautions, few_units, zero_levels
+from warrantyglm.regression.dispersion import RegressionMoments
+from warrantyglm.regression.fitting import estimates, fewest_units
+from warrantyglm.regression.negative_binomial import log_likelihood
+from warrantyglm.regression.options import FitOptions
+from warrantyglm.regression.solver.fitted import every_cell
+from warrantyglm.regression.solver.marginal import MarginalFit
+from warrantyglm.regression.solver.newton import Solution, full_rank
+from warrantyglm.regression.solver.observations import TableCells
 from warrantyglm.regression.solver.separable import sums_for
-from warrantyglm.regression.solver.statsmodels_backend import by_statsmodels
 from warrantyglm.regression.solver.variables import OF_AGE, Variables
+from warrantyglm.regression.specification import Specification
 from warrantyglm.tables.table import ClaimTable
-from warrantyglm.validation import check_option, positive_number
+from warrantyglm.validation import positive_number
 from warrantyglm.variance.components import (
     Dispersion,
     Variance,
     VarianceComponents,
-    choose_variance,
 )
 
-Engine = Literal["native", "statsmodels"]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Specification:
-    """A checked formula on its data."""
-
-    formula: str
-    model: LogLinearModel
-    context: Mapping[str, Any]
-    exposure: str | None  # the column that `predict` looks for
-
-    @classmethod
-    def on(
-        cls, formula: str, observed: Observations, context: Mapping[str, Any], exposure: str | None
-    ) -> Self:
-        """Learn the formula's levels and knots."""
-        model = LogLinearModel.learn(formula, observed, observed.columns, context)
-        response, terms = split_formula(formula)
-        exposure = exposure if observed.table is None else "exposure"
-        return cls(f"{response or 'claims'} ~ {terms}", model, context, exposure)
-
-    def with_formula(self, formula: str) -> Self:
-        """Another formula on the same data."""
-        return self.on(formula, self.model.observed, self.context, self.exposure)
-
-    def with_table(self, table: ClaimTable) -> Self:
-        """The same formula on another table."""
-        before = self.model.observed
-        joined = before.variables.covariates if isinstance(before, TableCells) else None
-        observed = observations(self.formula, table, None, None, joined, self.context)
-        return self.on(self.formula, observed, self.context, None)
-
-
-def observations(
-    formula: str,
-    data: ClaimTable | pd.DataFrame,
-    exposure: str | None,
-    unit: str | None,
-    calendar_covariates: pd.DataFrame | None,
-    context: Mapping[str, Any],
-) -> Observations:
-    """The cells of a table or the rows of a frame, once the arguments of `glm` are checked."""
-    response, _ = split_formula(formula)
-    observed: Observations
-    if isinstance(data, ClaimTable):
-        if exposure not in (None, "exposure") or unit is not None:
-            raise OptionError(
-                "A table knows its own exposure and units. Leave out exposure=, unit=."
-            )
-        if response not in ("", "claims"):
-            fix = " For the cost of a claim, use wg.severity." * (response == "cost")
-            raise ModelError(f'The response for a table is "claims", not "{response}".{fix}')
-        observed = TableCells(Variables(data, calendar_covariates), ())
-        _check_tabulated(formula, observed.variables, context)
-    elif isinstance(data, pd.DataFrame):
-        if calendar_covariates is not None:
-            raise OptionError("calendar_covariates needs a table. Join them to the frame yourself.")
-        if exposure is None and "exposure" in data:
-            raise OptionError(
-                'The frame has an "exposure" column. Pass exposure="exposure", or drop it.'
-            )
-        observed = FrameCells.of(data, _response(response or "claims", data), exposure, unit)
-    else:
-        raise OptionError(
-            f"glm takes the result of wg.tabulate or a pandas frame, not a {type(data).__name__}."
-        )
-    return observed
-
-
-def _response(text: str, frame: pd.DataFrame) -> str:
-    used = columns_used(text, frame.columns)
-    if (
-        len(used) != 1
-        or [len(term) for term in term_factors(text)] != [1]
-        or (text != used[0] and not text.startswith("Q("))
-    ):
-        raise ModelError(f'The response must be one column of counts, not "{text}".')
-    return used[0]
-
-
-def _check_tabulated(formula: str, offered: Variables, context: Mapping[str, Any]) -> None:
-    """Say so when the formula names a covariate that the table has pooled away."""
-    data = offered.table.data
-    if data is None:
-        return
-    others = [*data.covariates, *data.claim_attributes]
-    known = [*offered.names, *(name for name in others if name not in context)]
-    for name in columns_used(formula, known, context):
-        if name not in offered.names:
-            raise ModelError(f'The table is not by "{name}". Add it to tabulate(by=...).')
-
-
-@dataclass(frozen=True)
-class FitOptions:
-    """The arguments of `GLM.fit`."""
-
-    variance: Variance | None = None
-    dispersion: Dispersion | None = None
-    engine: Engine = "native"
-
-    def __post_init__(self) -> None:
-        check_option("engine", self.engine, Engine)
-
-    def chosen(self, observed: Observations) -> tuple[Variance, Dispersion]:
-        """The variance and the estimator of dispersion, checked and with their defaults."""
-        variance, dispersion = self.variance, self.dispersion
-        ids, periods = observed.unit is not None, int(observed.sale.max()) + 1
-        if observed.table is None:
-            if not ids and (variance in ("robust", "mixed") or dispersion == "unit"):
-                raise OptionError(
-                    "That variance needs to know which rows belong to one unit. Pass unit= to "
-                    "glm, or fit a table from wg.tabulate or wg.ClaimTable.from_counts."
-                )
-            if variance == "cohort" and "sale" not in observed.columns:
-                raise OptionError('variance="cohort" needs the sale period in a column "sale".')
-        return choose_variance(variance, dispersion, unit_ids=ids, sale_periods=periods)
+_FEW_UNITS = 8  # behind a level; with fewer, a plain sandwich is too small by a tenth or more
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -160,21 +45,21 @@ class FitState:
     dispersion_method: Dispersion
     dispersion: float  # the estimate of σ²; NaN without residual degrees of freedom
     notes: tuple[str, ...]
+    working: Solution  # the weighted or finer form of `solution`, on which tests are made
+    marginal: MarginalFit | None  # the variance components of any penalised terms
 
     @classmethod
     def estimate(cls, model: Specification, options: FitOptions) -> Self:
         """Solve, estimate the variance components, and warn of what to distrust."""
-        chosen, method = options.chosen(model.model.observed)
-        solution, sums = solve(model.model)
-        if options.engine == "statsmodels" and solution.converged:
-            solution = by_statsmodels(solution)
-        moments = RegressionMoments(solution, sums)
-        components = moments.components(chosen, method, from_cells=options.dispersion == "pearson")
-        covariance = Covariance.of(solution, sums, components)
-        by_default = options.variance is None and options.dispersion is None
-        too_few = by_default and chosen != "robust" and not _enough(solution, covariance)
-        if too_few and moments.modelled != components:
-            covariance = Covariance.of(solution, sums, moments.modelled)
+        chosen, method = options.chosen(model.model)
+        solution, working, covariance, moments, marginal = estimates(model.model, options)
+        used = covariance.components.variance
+        if working is not solution or marginal is not None:
+            chosen = used if options.by_default else chosen
+        by_default = options.by_default and not covariance.components.cluster
+        notes = cautions(solution, covariance, chosen, by_default=by_default)
+        if used == "robust" and (fewest := fewest_units(model.model))[0] < _FEW_UNITS:
+            notes += (few_units(model.model, *fewest),)
         return cls(
             model=model,
             options=options,
@@ -182,7 +67,9 @@ class FitState:
             covariance=covariance,
             dispersion_method=method,
             dispersion=moments.dispersion(method)[0],
-            notes=cautions(solution, covariance, chosen, by_default=by_default),
+            notes=notes + at_bounds(marginal, options, covariance),
+            working=working,
+            marginal=marginal,
         )
 
     @property
@@ -231,14 +118,16 @@ class FitState:
 
     @property
     def params(self) -> pd.Series:
-        """β: minus infinity for a level without claims, and NaN where aliased."""
+        """The fixed effects: minus infinity for a level without claims, and NaN where aliased."""
         beta = np.where(self.solution.basis.estimable, self.solution.beta, np.nan)
-        return pd.Series(np.where(zero_levels(self.solution), -np.inf, beta), self._labels)
+        beta = np.where(zero_levels(self.solution), -np.inf, beta)
+        return pd.Series(beta[: len(self._labels)], self._labels)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of β."""
-        return pd.Series(np.sqrt(self.covariance.variances) * self._has_error, self._labels)
+        se = np.sqrt(self.covariance.variances[: len(self._labels)])
+        return pd.Series(se * self._has_error, self._labels)
 
     @property
     def scale(self) -> float:
@@ -257,11 +146,14 @@ class FitState:
 
     @property
     def deviance(self) -> float:
-        """The Poisson deviance, unscaled."""
+        """The deviance of the family, unscaled."""
+        if np.isfinite(self.theta):
+            claims = every_cell(self.solution).claims
+            return 2 * (log_likelihood(claims, claims, self.theta) - self._log_likelihood)
         return self.solution.deviance
 
     @property
-    def df_resid(self) -> int:
+    def df_resid(self) -> float:
         """Cells less coefficients, counting neither where the fitted rate is zero."""
         return self.solution.df_resid
 
@@ -271,22 +163,60 @@ class FitState:
         return self.solution.n_cells
 
     @cached_property
-    def n_parameters(self) -> int:
-        """Distinct parameters, those of levels without claims included."""
-        model = self.solution.model
-        return full_rank(model) if model.empty or model.recessions else self.solution.basis.rank
+    def n_parameters(self) -> float:
+        """Distinct parameters, with those of levels without claims; `edf` of penalised terms."""
+        model, rank = self.solution.model, self.solution.basis.rank
+        unfitted = full_rank(model) - rank if model.empty or model.recessions else 0
+        return self.edf + unfitted
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of the whole model."""
+        return self.solution.effective_df
+
+    @property
+    def theta(self) -> float:
+        """θ of the negative binomial, whose variance is μ + μ²/θ; infinite for Poisson's."""
+        return self.covariance.components.theta
 
     @property
     def llf(self) -> float:
-        """The Poisson log-likelihood, unscaled."""
+        """The log-likelihood, unscaled: given any random effects, or under "ml" integrated."""
+        if self.marginal is None or self.options.method != "ml":
+            return self._log_likelihood
+        model, beta = self.working.model, self.solution.beta
+        log_ratio = np.log(model.precision[model.precision > 0]).sum()
+        log_ratio -= self.marginal.integrated.log_determinant
+        return self._log_likelihood + float(log_ratio - model.precision @ beta**2 / model.scale) / 2
+
+    @property
+    def aic(self) -> float:
+        """-2 `llf` + 2k. Under "ml", k counts each variance; under "reml", the effects' `edf`."""
+        size = self.n_parameters + (self.options.family != "poisson")
+        if self.marginal is not None and self.options.method == "ml":
+            size += len(self.marginal.terms) - self.marginal.effective_df.sum()
+        return float(2 * size - 2 * self.llf)
+
+    @cached_property
+    def _log_likelihood(self) -> float:
+        if np.isfinite(self.theta):
+            cells = every_cell(self.solution)
+            return log_likelihood(cells.claims, cells.expected, self.theta)
         y = self.solution.model.observed.claimed.amount
         terms = y * np.log(self.solution.claimed_means) - special.gammaln(y + 1)
         return float(terms.sum() - self.solution.total)
 
+    def check_plain(self, what: str, instead: str) -> None:
+        """Refuse what has a meaning only for Poisson's likelihood without a penalty."""
+        if self.marginal is not None or self.options.family != "poisson":
+            raise ModelError(f"{what} needs a Poisson model without penalised terms. {instead}")
+
     @cached_property
     def coefficient_df(self) -> FloatArray:
         """The degrees of freedom of Student's t for each coefficient."""
-        return self.covariance.each_df(np.eye(len(self._labels)))
+        if self.covariance.has_one_df:
+            return np.full(len(self._labels), self.covariance.components.df)
+        return self.covariance.each_df(self._fixed_rows)
 
     @cached_property
     def modelled_components(self) -> VarianceComponents:
@@ -304,25 +234,17 @@ class FitState:
 
     @property
     def _labels(self) -> pd.Index:
-        return pd.Index(self.solution.model.design.names)
+        design = self.solution.model.design
+        return pd.Index(design.names[: design.n_fixed])
+
+    @property
+    def _fixed_rows(self) -> FloatArray:
+        return np.eye(len(self._labels), len(self.solution.beta))
 
     @property
     def _has_error(self) -> FloatArray:
-        return np.where(self.solution.basis.estimable & self.converged, 1.0, np.nan)
+        known = self.solution.basis.estimable[: len(self._labels)] & self.converged
+        return np.where(known, 1.0, np.nan)
 
     def _moments(self) -> RegressionMoments:
         return RegressionMoments(self.solution, sums_for(self.solution.model))
-
-
-def _enough(solution: Solution, covariance: Covariance) -> bool:
-    """Whether a sandwich by sale period can test every term that compares cohorts."""
-    if covariance.clusters is None:
-        return False
-    model = solution.model
-    timed = {"age", "calendar", "local", "of age", "of calendar"}
-    for term in model.design.parts:
-        if term.factors and not timed & set(model.layout.axes_of(term.variables)):
-            columns = np.arange(model.layout.width)[model.design.terms[term.name]]
-            if not can_test(solution, covariance.clusters, columns):
-                return False
-    return True

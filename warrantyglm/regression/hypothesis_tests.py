@@ -16,6 +16,7 @@ from warrantyglm.formula.design import Design, term_factors
 from warrantyglm.formula.terms import INTERCEPT, Term
 from warrantyglm.numerics.arrays import FloatArray, IntArray
 from warrantyglm.numerics.inference import HypothesisTest
+from warrantyglm.regression.components import boundary_pvalue, likelihood_ratio
 from warrantyglm.regression.covariance import Covariance
 from warrantyglm.regression.diagnostics import coarse_ages
 from warrantyglm.regression.dispersion import can_test
@@ -52,10 +53,14 @@ def find_terms(design: Design, wanted: str | Sequence[str]) -> list[Term]:
         )
     terms: list[Term] = []
     for text in [wanted] if isinstance(wanted, str) else wanted:
-        if exact := [term for term in design.parts if term.name == text]:
+        if exact := _named(design.parts, text):
             terms += exact
             continue
         alone = [term for term in design.parts if term.variables == [text]]
+        if not alone and design.penalised and "|" in str(text):
+            raise ModelError(f'The model has no term "{text}".{suggest(text, design.terms)}')
+        if any(term.categorical for term in alone):
+            alone = [term for term in alone if not term.component]
         for factors in [] if alone else term_factors(str(text)) or [frozenset([str(text)])]:
             matching = [t for t in design.parts if {f.code for f in t.factors} == factors]
             if not matching:
@@ -65,6 +70,16 @@ def find_terms(design: Design, wanted: str | Sequence[str]) -> list[Term]:
     if not terms:
         raise ModelError(f"Name a term to test.{suggest('', design.terms)}")
     return list(dict.fromkeys(terms))
+
+
+def _named(terms: Sequence[Term], text: object) -> list[Term]:
+    """The term of this name, or a penalised one by its component, each with its straight line."""
+    wanted = str(text).replace(" ", "")
+    found = [term for term in terms if term.name == text]
+    found = found or [t for t in terms if t.component and t.name.replace(" ", "") == wanted]
+    if not found and not any(t.variables == [text] and not t.component for t in terms):
+        found = [term for term in terms if term.component.replace(" ", "") == wanted != ""]
+    return [term for term in terms if term.line_of in [each.name for each in found]] + found
 
 
 def columns_of(design: Design, terms: Sequence[Term]) -> IntArray:
@@ -98,8 +113,18 @@ class Nested:
         big, small = model.design.parts, given.model.design.parts
         shared = [t for pair in product(big, small) if _same(model, *pair) for t in pair]
         gone, spare = (tuple(t for t in terms if t not in shared) for terms in (big, small))
-        nested = cls(fit, gone, spare, f"{smaller.formula} is enough", given)
-        if spare and full_rank(nested._larger) > full_rank(fit.solution.model):
+        if any(term.component for term in spare):
+            raise ModelError(
+                f'"{smaller.formula}" has a penalised term that "{fit.formula}" lacks. Compare '
+                'their aic under method="ml".'
+            )
+        refitted = (
+            fit.working is not fit.solution
+            or fit.marginal
+            or smaller.working is not smaller.solution
+        )
+        nested = cls(fit, gone, spare, f"{smaller.formula} is enough", None if refitted else given)
+        if spare and full_rank(nested._larger) > full_rank(fit.working.model):
             raise ModelError(
                 f'"{smaller.formula}" is not a special case of "{fit.formula}". Call test on the '
                 "larger fit, or compare them by QAIC with compare()."
@@ -118,11 +143,11 @@ class Nested:
         spare = []
         for term in gone:
             rest = tuple(f for f in term.factors if not variables & set(f.variables))
-            if set(rest) in present:
+            if set(rest) in present or term.component:
                 continue
             coding = (tuple((number, True) for number in range(len(rest))),)
             constant = Term(f"constant part of {term.name}", rest, coding) if rest else INTERCEPT
-            if full_rank(model.extended([constant])) == fit.n_parameters:
+            if full_rank(model.extended([constant])) == full_rank(model):
                 present.append(set(rest))
                 spare.append(constant)
         return cls(fit, gone, tuple(spare), f"no effect of {' or '.join(t.name for t in gone)}")
@@ -130,6 +155,10 @@ class Nested:
     def test(self, method: TestMethod | None) -> HypothesisTest:
         """By default Wald's test; the score test where a level has too few claims for that."""
         check_option("method", method, TestMethod, optional=True)
+        if any(term.component for term in self.gone):
+            return self._of_components()
+        if method == "f":
+            self.fit.check_plain("The F test", "Leave out method=.")
         components, notes = self.fit.covariance.components, []
         if method is None:
             method = "score" if self._empty else "wald"
@@ -142,7 +171,8 @@ class Nested:
             notes.append(
                 "The F test takes the cells as independent, and is too keen under frailty."
             )
-        kept = [t for t in self.fit.solution.model.design.parts if t not in self.gone]
+        parts = self.fit.working.model.design.parts
+        kept = [term for term in parts if term not in self.gone and not term.component]
         inner = [{f.code for f in t.factors} for t in self.gone if t.factors]
         if self.given is None and any(
             own < {f.code for f in t.factors} for own in inner for t in kept
@@ -155,7 +185,7 @@ class Nested:
         if not self.fit.converged:
             notes.append("The fit did not converge, so this test cannot be trusted.")
         test = (
-            self._wald()
+            self.wald()
             if method == "wald"
             else self._score(components)
             if method == "score"
@@ -168,7 +198,7 @@ class Nested:
         """The fit under the hypothesis."""
         if self.given is not None:
             return self.given
-        model = self.fit.solution.model
+        model = self.fit.working.model
         terms = [*self.spare, *(term for term in model.design.parts if term not in self.gone)]
         if not any(term.width for term in terms):
             raise Untestable("Without that term the model is empty. Use method='wald'.")
@@ -185,25 +215,29 @@ class Nested:
 
     @property
     def _empty(self) -> bool:
-        model = self.fit.solution.model
+        model = self.fit.working.model
         return bool(model.recessions) or any(term in self.gone for term, _ in model.empty)
 
     @cached_property
     def _larger(self) -> LogLinearModel:
-        return self.fit.solution.model.extended(_renamed(self.spare))
+        return self.fit.working.model.extended(_renamed(self.spare))
 
     @cached_property
     def _columns(self) -> IntArray:
-        return columns_of(self.fit.solution.model.design, self.gone)
+        return columns_of(self.fit.working.model.design, self.gone)
 
     @cached_property
-    def _contrasts(self) -> FloatArray:
+    def contrasts(self) -> FloatArray:
         """Rows L such that the hypothesis is Lβ = 0."""
-        point, width = self.fit.solution, len(self.fit.solution.beta)
+        return self._checked(self._determined)
+
+    @cached_property
+    def _determined(self) -> FloatArray:
+        point, width = self.fit.working, len(self.fit.working.beta)
         if self.spare:
             padding = len(self._larger.design.names) - width
             point = evaluate(self._larger, np.pad(point.beta, (0, padding)))[0]
-        return self._checked(point.basis.testable(self._columns)[:, :width])
+        return point.basis.testable(self._columns)[:, :width]
 
     def _checked(self, contrasts: FloatArray) -> FloatArray:
         if not len(contrasts):
@@ -218,23 +252,25 @@ class Nested:
         """Why a sandwich cannot be trusted for these terms; empty if it can."""
         if self.fit.variance not in _SANDWICHES:
             return ""
-        solution, clusters = self.fit.solution, self.fit.covariance.clusters
+        solution, clusters = self.fit.working, self.fit.covariance.clusters
         levels = columns_of(solution.model.design, [t for t in self.gone if t.categorical])
         # The Poisson variance of a log ratio is the sum of the reciprocals of its two counts.
         fewest = 2 / solution.information.variances[levels].max(initial=1e-300)
-        asked = self.fit.options.variance is not None
+        asked = self.fit.options.variance is not None or self.fit.options.cluster is not None
         if self._empty or (not asked and fewest < _FEWEST_CLAIMS + 2 * len(levels)):
             return "Some levels have too few claims for a sandwich"
         if clusters is not None and not can_test(solution, clusters, self._columns):
-            size = len(self._contrasts)
-            if not asked or size >= len(clusters.leverage) or clusters.df(self._contrasts) < size:
-                return "There are too few sale periods for a sandwich"
+            size = len(self.contrasts)
+            if not asked or size >= len(clusters.leverage) or clusters.df(self.contrasts) < size:
+                cluster = self.fit.covariance.components.cluster or "sale period"
+                return f"There are too few {cluster}s for a sandwich"
         return ""
 
-    def _wald(self) -> HypothesisTest:
-        covariance, contrasts = self.fit.covariance, self._contrasts
-        size, df = len(contrasts), covariance.components.df
-        statistic = _quadratic(contrasts @ self.fit.solution.beta, covariance.among(contrasts))
+    def wald(self) -> HypothesisTest:
+        """Wald's test, whatever the counts."""
+        covariance, contrasts = self.fit.covariance, self.contrasts
+        size, df = len(contrasts), covariance.joint_df(contrasts)
+        statistic = quadratic_form(contrasts @ self.fit.working.beta, covariance.among(contrasts))
         if covariance.clusters is not None:
             eta = covariance.clusters.df(contrasts)
             df = _positive(eta - size + 1)
@@ -246,11 +282,13 @@ class Nested:
         point, sums, score, contrasts = self.at_null
         covariance = Covariance.of(point, sums, components, at_maximum=False)
         size, df = len(contrasts), components.df
+        if self.fit.marginal is not None and len(rows := self._determined):
+            df = self.fit.covariance.joint_df(rows)
         step = contrasts @ point.information.solve(score)
-        statistic = _quadratic(step, covariance.among(contrasts))
+        statistic = quadratic_form(step, covariance.among(contrasts))
         if components.variance == "cohort":
             # With uncentred cluster scores, the statistic is a function of Hotelling's T².
-            count = int(point.model.observed.sale.max()) + 1
+            count = int(point.model.observed.clusters.max()) + 1
             df = _positive(count - size)
             statistic *= df / max(count - statistic, 1e-9)
         return self._result("score", components, statistic, size, df)
@@ -265,10 +303,28 @@ class Nested:
         df = _positive(fit.df_resid)
         return self._result("F", VarianceComponents("quasi"), fall / fit.scale, size, df)
 
+    def _of_components(self) -> HypothesisTest:
+        """The likelihood ratio for the variances, plus Wald's statistic for any fixed part."""
+        marginal = self.fit.marginal
+        assert marginal is not None
+        numbers = [k for k, term in enumerate(marginal.terms) if term in self.gone]
+        statistic, n_fixed = likelihood_ratio(marginal, numbers), 0
+        if fixed := tuple(term for term in self.gone if not term.component):
+            rows = replace(self, gone=fixed)._determined
+            covariance, n_fixed = self.fit.covariance.among(rows), len(rows)
+            statistic += quadratic_form(rows @ marginal.solution.beta, covariance) if n_fixed else 0
+        method = (
+            f"{'restricted ' * (marginal.method == 'reml')}likelihood-ratio test at the boundary"
+        )
+        pvalue = boundary_pvalue(statistic, len(numbers), n_fixed)
+        return HypothesisTest(self.hypothesis, method, statistic, len(numbers) + n_fixed, pvalue)
+
     def _result(
         self, name: str, components: VarianceComponents, statistic: float, size: int, df: float
     ) -> HypothesisTest:
         method = f"{name} test, {components.name}"
+        if self.fit.marginal is not None:
+            method += ", and the random effects"
         return HypothesisTest.chi_squared(self.hypothesis, method, statistic, size, df)
 
 
@@ -322,7 +378,8 @@ def _renamed(terms: Sequence[Term]) -> list[Term]:
     return [replace(term, name=f"added {term.name}") for term in terms]
 
 
-def _quadratic(estimate: FloatArray, covariance: FloatArray) -> float:
+def quadratic_form(estimate: FloatArray, covariance: FloatArray) -> float:
+    """Wald's statistic."""
     scale = np.sqrt(np.diag(covariance).clip(1e-300))
     # Without pivoting, rounding can make a singular sandwich look like one of full rank.
     root, order, rank, _ = linalg.lapack.dpstrf(covariance / scale / scale[:, None], tol=1e-11)

@@ -3,6 +3,7 @@
 import re
 import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import FrameType
 from typing import Any
 
@@ -10,12 +11,15 @@ import pandas as pd
 
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.docstrings import documented
-from warrantyglm.errors import OptionError, suggest
+from warrantyglm.errors import ModelWarning, OptionError, suggest, warn
 from warrantyglm.formula.design import FUNCTIONS, split_formula
 from warrantyglm.formula.expression import QUOTED, detached
-from warrantyglm.regression.estimation import Engine, FitOptions, Specification, observations
+from warrantyglm.regression.assumptions import broken_assumptions
+from warrantyglm.regression.options import Engine, Family, FitOptions
 from warrantyglm.regression.results import RegressionFit
+from warrantyglm.regression.solver.marginal import Criterion
 from warrantyglm.regression.solver.variables import Variables
+from warrantyglm.regression.specification import Specification, observations
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.tables.tabulate import tabulate
 from warrantyglm.time_axis import PeriodName
@@ -41,7 +45,8 @@ def glm(
     ----------
     formula : str
         Such as "claims ~ C(age) + C(plant)". A table offers `age`, `mid_age`, `sale`, `calendar`,
-        `month_of_year`, `time_of_year` and its `by` columns.
+        `month_of_year`, `time_of_year` and its `by` columns. `(1|g)`, `(0 + x|g)`, `s(x)`, `rw(x)`
+        and `season(calendar)` are penalised terms.
     data : ClaimTable or DataFrame
         A table carries its own exposure.
     exposure, unit : str, optional
@@ -100,16 +105,27 @@ class GLM(Specification):
         variance: Variance | None = None,
         dispersion: Dispersion | None = None,
         engine: Engine = "native",
+        *,
+        method: Criterion = "reml",
+        family: Family = "poisson",
+        cluster: str | None = None,
     ) -> RegressionFit:
         """Maximise the Poisson likelihood, and estimate the covariance under `variance`.
 
         The default is `robust` given unit ids. Without them it is `cohort` if there are enough sale
         periods for every term, and otherwise `mixed` or `quasi`, whichever the counts support.
+        With penalised terms it is the frailty and dispersion that the counts show beside them.
 
         Parameters
         ----------
         engine : {"native", "statsmodels"}
             statsmodels gives the same answer from the design matrix written out, as a check.
+        method : {"reml", "ml"}
+            How the variances of penalised terms are estimated, each by Laplace's approximation.
+        family : {"poisson", "negative_binomial"}
+            The second has the variance μ + μ²/θ in each cell.
+        cluster : str, optional
+            A column of the units, for a sandwich by its values that is corrected for their number.
 
         Returns
         -------
@@ -122,7 +138,11 @@ class GLM(Specification):
         >>> wg.glm("claims ~ log(mid_age)", table).fit("quasi").params.round(2).tolist()
         [-3.9, -0.24]
         """
-        return RegressionFit.estimate(self, FitOptions(variance, dispersion, engine))
+        options = FitOptions(variance, dispersion, engine, method, family, cluster)
+        fit = RegressionFit.estimate(self, options)
+        if found := tuple(warn(text, ModelWarning) for text in broken_assumptions(fit)):
+            return replace(fit, notes=fit.notes + found)
+        return fit
 
     def __repr__(self) -> str:
         return f"Model {self.formula}, not yet fitted: call .fit()"

@@ -8,24 +8,32 @@ from scipy import special
 
 from warrantyglm.data.dataset import MISSING, WarrantyData
 from warrantyglm.docstrings import documented
-from warrantyglm.errors import DataError, ModelError, OptionError, quietly
+from warrantyglm.errors import DataError, ModelError, ModelWarning, OptionError, quietly, warn
 from warrantyglm.formula.expression import spelt
 from warrantyglm.formula.terms import Term
-from warrantyglm.numerics.arrays import FloatArray, divide, sum_by, whole_if_possible
-from warrantyglm.numerics.inference import HypothesisTest, critical_value, student_pvalue
+from warrantyglm.numerics.arrays import BoolArray, FloatArray, divide, sum_by, whole_if_possible
+from warrantyglm.numerics.inference import HypothesisTest, critical_value, holm, student_pvalue
 from warrantyglm.plotting import Axes, plot_ratios
-from warrantyglm.regression.changepoint import ChangeSearch, search
+from warrantyglm.regression.batches import BatchScatter, standing_out
+from warrantyglm.regression.changepoint import Baseline, ChangeSearch, search
 from warrantyglm.regression.covariance import Covariance
 from warrantyglm.regression.hypothesis_tests import Nested, find_terms
 from warrantyglm.regression.model import glm, table_by
+from warrantyglm.regression.options import FitOptions
 from warrantyglm.regression.results import RegressionFit
+from warrantyglm.regression.scatter import Totals, batch_column, is_time
 from warrantyglm.regression.solver.separable import sums_for
+from warrantyglm.regression.solver.variables import SEASONAL
 from warrantyglm.results import Description, Result, format_number
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.time_axis import PeriodName
 from warrantyglm.validation import By, check_probability, column_names
 from warrantyglm.variance.components import Dispersion, Variance, VarianceComponents
 
+_ADJUSTMENTS = {"season": "season(calendar)", "calendar": "rw(calendar) + (1|calendar)"}
+# Scatter too slight to be sure of still spoils a comparison of groups; a season so slight does not.
+_SUSPECTED, _EVIDENT = 0.25, 0.01
+_MOST_COMPARED = 2_000
 _FEW_CLAIMS = 20  # expected; below this a period gets binomial limits in place of normal ones
 
 
@@ -43,7 +51,8 @@ class PeriodComparison(Result):
         """Each period's `ratio` to the other periods' pooled rate at the same ages.
 
         `expected` is its claims at that rate. `lower`, `upper` and `pvalue` treat it alone, and
-        `adjusted_pvalue` allows for there being many periods (Holm 1979).
+        `adjusted_pvalue` allows for there being many periods (Holm 1979). `stands_out` is whether
+        it is also beyond the ordinary scatter between batches.
         """
         return self.frame.copy()
 
@@ -75,6 +84,10 @@ def compare_periods(
 ) -> PeriodComparison:
     """Compare the claim rates of production periods, or of any groups, at equal ages.
 
+    Seasons and calendar shocks are allowed for where the data show them. Groups such as plants, and
+    two periods such as before and after a fix, are judged against the scatter between batches and
+    between any groups within them. Naming a `variance` or `dispersion` turns those choices off.
+
     The search for a change runs over production dates if `by` is made from them, and otherwise over
     the groups if they have an order.
 
@@ -85,7 +98,7 @@ def compare_periods(
     by : str
         The column to compare, or `"sale"` for sale periods.
     adjust : str or list of str, optional
-        Other covariates to hold equal.
+        Other covariates to hold equal, `"season"`, `"calendar"`, or terms such as `"(1|dealer)"`.
 
     Returns
     -------
@@ -99,14 +112,16 @@ def compare_periods(
     True
     """
     check_probability("level", level)
-    others = column_names(adjust)
+    others, asked = _adjustments(data, column_names(adjust))
     if not isinstance(by, str) or by in others:
         raise OptionError("by= names one column, which adjust= must leave out.")
     table = table_by(data, [by, *others], period).by_exact_age
     if by not in table.cohorts or table.cohorts[by].nunique() < 2:
         raise ModelError(f'The units have fewer than two values of "{by}" to compare.')
     baseline = " + ".join(["claims ~ C(age)", *map(spelt, others)])
-    fit = glm(f"{baseline} + C({spelt(by)})", table).fit(variance, dispersion)
+    fit = _fitted(
+        f"{baseline} + C({spelt(by)})", table, by, asked, FitOptions(variance, dispersion)
+    )
     (term,) = find_terms(fit.solution.model.design, by)
     nested = Nested.dropping(fit, [term], f"every {by} has the same claim rate")
     overall, covariance = nested.test(None), fit.covariance
@@ -117,21 +132,80 @@ def compare_periods(
     if nested.too_little:
         covariance = Covariance.of(fit.solution, sums_for(fit.solution.model), components)
     frame = _against_the_rest(fit, term, covariance, components, level)
+    stands_out, scatter = _standing_out(fit, term, covariance, frame, level)
+    frame["stands_out"] = stands_out
     if by == "sale":
         frame[by] = table.timeline.labels(frame[by])
     ordered = _in_order(table, by, others)
-    change = None if ordered is None else search(*ordered, baseline, components, level, seed)
-    about = _describe(fit, overall, frame, change, others, covariance.components, level)
+    model, of_calendar = fit.solution.model, set(fit.offered.of_calendar)
+    timed = [t.name for t in model.design.parts if t.variables and set(t.variables) <= of_calendar]
+    null = Baseline(" + ".join([baseline, *timed]), model.penalty, model.scale, components)
+    change = None if ordered is None else search(*ordered, null, level, seed)
+    allowed = [*others, *dict.fromkeys([*timed, *model.penalty])]
+    about = _describe(fit, overall, frame, change, allowed, covariance.components, scatter, level)
     return PeriodComparison(overall, change, fit, frame, about)
 
 
-def holm(pvalues: FloatArray) -> FloatArray:
-    """Holm's adjusted p-values. Missing ones stay missing, and are not counted."""
-    order = np.argsort(pvalues)
-    left = np.count_nonzero(~np.isnan(pvalues)) - np.arange(len(pvalues))
-    adjusted = np.empty(len(pvalues))
-    adjusted[order] = np.maximum.accumulate(pvalues[order] * left).clip(max=1)
-    return adjusted
+def _adjustments(data: ClaimTable | WarrantyData, names: list[str]) -> tuple[list[str], list[str]]:
+    """The columns among these names, and the others as terms of a formula."""
+    source = data.data if isinstance(data, ClaimTable) else data
+    known = [*getattr(data, "by", ()), *getattr(source, "covariates", ())]
+    terms = {
+        name: _ADJUSTMENTS.get(name, f"C({name})" if name in SEASONAL else name)
+        for name in names
+        if name not in known and (name in (*_ADJUSTMENTS, *SEASONAL) or str(name).endswith(")"))
+    }
+    return [name for name in names if name not in terms], list(terms.values())
+
+
+def _fitted(
+    formula: str, table: ClaimTable, by: str, asked: list[str], options: FitOptions
+) -> RegressionFit:
+    """The fit with the terms that were `asked` for, and those that the data call for."""
+    if not options.by_default or table.data is None:
+        return glm(" + ".join([formula, *asked]), table).fit(options.variance, options.dispersion)
+    plain = RegressionFit.estimate(glm(formula, table), options)
+    totals = Totals(plain)
+    found = [each for each in totals.over_calendar() if each.pvalue < _EVIDENT]
+    if not is_time(by) or table.cohorts[by][table.cohorts[by] != MISSING].nunique() == 2:
+        groups = [totals.between_batches([by]), *totals.within([by])]
+        found += [each for each in groups if each.pvalue < _SUSPECTED]
+    if not (terms := [*asked, *(term for each in found for term in each.terms)]):
+        return plain
+    with quietly():
+        mixed = RegressionFit.estimate(
+            glm(" + ".join([formula, *dict.fromkeys(terms)]), table), options
+        )
+    if not mixed.converged:
+        warn(f'"{mixed.formula}" did not converge, so the p-values may be wrong.', ModelWarning)
+    return mixed if asked or mixed.variance_components.any() else plain
+
+
+def _standing_out(
+    fit: RegressionFit, term: Term, covariance: Covariance, frame: pd.DataFrame, level: float
+) -> tuple[BoolArray, BatchScatter]:
+    model, (factor,), by = fit.solution.model, term.factors, term.variables[0]
+    differs, claims = frame["adjusted_pvalue"].to_numpy() < 1 - level, frame["claims"].to_numpy()
+    if len(frame) > _MOST_COMPARED:
+        return differs, BatchScatter()
+    rows = np.zeros((len(frame), len(fit.solution.beta)))
+    rows[:, model.design.terms[term.name]] = term.dense([np.arange(len(frame))], len(frame)).T
+    log_rates, totals = rows @ fit.solution.beta, Totals(fit)
+    scatter, of_batches = BatchScatter(), np.zeros(len(frame))
+    if is_time(by) and len(frame) > 2:
+        batch = "sale" if by.startswith("sale") else batch_column(fit.table)
+        batches = totals.by([batch, by])
+        period, expected = factor.values(batches), batches["expected"].to_numpy()
+        common = expected * np.exp(-log_rates[period])
+        common *= claims.sum() / common.sum()
+        scatter = BatchScatter.of(batches["claims"].to_numpy(), common, totals.noise)
+        squares, whole = (sum_by(period, expected**power, len(frame)) for power in (2, 1))
+        of_batches = scatter.variance * divide(squares, whole**2)
+    weights = divide(claims, totals.noise + claims * of_batches) * frame["ratio"].notna().to_numpy()
+    whole_covariance = covariance.among(rows) + np.diag(of_batches)
+    df = min(scatter.df, covariance.joint_df(rows[1:] - rows[0]))
+    beyond = standing_out(log_rates, whole_covariance, weights, df, level)
+    return beyond & ((claims >= _FEW_CLAIMS) | differs) & frame["ratio"].notna().to_numpy(), scatter
 
 
 def _against_the_rest(
@@ -227,6 +301,7 @@ def _describe(
     change: ChangeSearch | None,
     others: list[str],
     components: VarianceComponents,
+    scatter: BatchScatter,
     level: float,
 ) -> Description:
     by, marked = frame.columns[0], frame[frame["adjusted_pvalue"] < 1 - level]
@@ -236,6 +311,11 @@ def _describe(
     for word, rows in (("worse", marked["ratio"] > 1), ("better", marked["ratio"] < 1)):
         if rows.any() or word == "worse":
             facts[f"{word} than the rest"] = ", ".join(map(str, marked.loc[rows, by])) or "none"
+    if scatter.variance:
+        facts["scatter between batches"] = f"{np.sqrt(scatter.variance):.0%}"
+        facts["beyond that scatter"] = (
+            ", ".join(map(str, frame.loc[frame["stands_out"], by])) or "none"
+        )
     if change is not None:
         significant = change.frame[change.frame["pvalue"] < 1 - level]
         dates = significant["date"].astype(str)

@@ -121,7 +121,9 @@ def residuals(fit: FitState, pool: Pool, seed: int) -> Residuals:
         )
         frame, facts = frame.assign(excess=frame["expected"]), {"cells": "the rows of the frame"}
     y, mu, excess = frame["claims"].to_numpy(), frame["expected"].to_numpy(), frame.pop("excess")
-    if fit.variance == "mixed":
+    if np.isfinite(fit.theta):
+        scale, facts["scaled by"] = 1 + excess.to_numpy() / fit.theta, f"θ = {fit.theta:.4g}"
+    elif fit.variance == "mixed":
         scale, facts["scaled by"] = 1 + fit.frailty * excess.to_numpy(), "the frailty variance"
     else:
         scale = np.full(len(mu), fit.scale or 1.0)
@@ -141,7 +143,8 @@ def residuals(fit: FitState, pool: Pool, seed: int) -> Residuals:
 def _cells(fit: FitState) -> pd.DataFrame:
     frame, expected = fit.table.to_frame(), every_cell(fit.solution).expected
     kept = frame[["calendar", "age", "sale", *fit.table.by, "claims"]]
-    return kept.assign(expected=expected, excess=expected / frame["units"])
+    sharing = 1 if np.isfinite(fit.theta) else frame["units"]
+    return kept.assign(expected=expected, excess=expected / sharing)
 
 
 def _blocks(fit: FitState, pool: int | str) -> tuple[pd.DataFrame, int]:
@@ -160,7 +163,10 @@ def _blocks(fit: FitState, pool: int | str) -> tuple[pd.DataFrame, int]:
                 sum_by(block, part, size) for part in (run.exposure, run.claims, run.expected)
             ]
             cohort, age = np.divmod(np.arange(size) + run.owner[0] * n_ages, n_ages)
-            totals.append(divide(totals[2] ** 2, units[cohort]))
+            if np.isfinite(fit.theta):
+                totals.append(sum_by(block, run.expected**2, size))
+            else:
+                totals.append(divide(totals[2] ** 2, units[cohort]))
             place = sale[cohort] // width * n_ages + age
             sums += [sum_by(place, part, sums.shape[1]) for part in totals]
         observed = np.flatnonzero(sums[0])

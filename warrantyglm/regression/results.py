@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from html import escape
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -16,14 +17,16 @@ from warrantyglm.plotting import MOST_RATIOS, Axes, plot_ratios
 from warrantyglm.projection.analytic import AnalyticProjection
 from warrantyglm.projection.plan import ForecastPlan
 from warrantyglm.projection.protocol import Forecastable, Projection
-from warrantyglm.regression import hypothesis_tests, tables
+from warrantyglm.regression import effects, hypothesis_tests, tables
+from warrantyglm.regression.components import component_table, standard_deviations
 from warrantyglm.regression.curves import CalendarEffect, FittedCurves, calendar_effect, curves
 from warrantyglm.regression.estimation import FitState
 from warrantyglm.regression.forecast import RegressionModel
 from warrantyglm.regression.hypothesis_tests import Nested, TestMethod, columns_of, find_terms
+from warrantyglm.regression.negative_binomial import theta_error
 from warrantyglm.regression.residuals import Pool, Residuals, residuals
-from warrantyglm.regression.solver.fitted import predict
-from warrantyglm.regression.solver.statsmodels_backend import statsmodels_fit
+from warrantyglm.regression.solver.fitted import every_cell, predict
+from warrantyglm.regression.solver.statsmodels_backend import on_new_rows, statsmodels_fit
 from warrantyglm.results import Description, Result, format_number
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.validation import By, check_probability, check_type
@@ -52,7 +55,9 @@ class RegressionFit(FitState, Result, Forecastable):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of β, with the error of an estimated delay or estimated sales."""
-        matrix = self.covariance.matrix() * self._has_error * self._has_error[:, None]
+        penalised = self.marginal is not None
+        matrix = self.covariance.among(self._fixed_rows) if penalised else self.covariance.matrix()
+        matrix = matrix * self._has_error * self._has_error[:, None]
         return pd.DataFrame(matrix, self._labels, self._labels)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -72,14 +77,65 @@ class RegressionFit(FitState, Result, Forecastable):
         terms = None if term is None else find_terms(self.solution.model.design, term)
         return tables.rate_ratios(self, terms, level)
 
+    @overload
     def predict(
         self, frame: pd.DataFrame | None = None, *, exposure: ArrayLike | None = None
-    ) -> pd.Series:
+    ) -> pd.Series: ...
+
+    @overload
+    def predict(
+        self, frame: pd.DataFrame | None = None, *, exposure: ArrayLike | None = None, level: float
+    ) -> pd.DataFrame: ...
+
+    def predict(
+        self,
+        frame: pd.DataFrame | None = None,
+        *,
+        exposure: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> pd.Series | pd.DataFrame:
         """Expected claims in each row. New rows need their exposure, as a column or here.
 
-        `exposure=1` gives rates: claims per unit in a whole period.
+        `exposure=1` gives rates: claims per unit in a whole period. With a `level`, it is a frame
+        of `expected`, `se`, `lower` and `upper`, the limits being those of the mean.
         """
+        if level is not None:
+            return effects.prediction_limits(self, frame, exposure, level)
         return predict(self.solution, frame, exposure, self.model.exposure)
+
+    def contrast(self, contrast: effects.Contrasts, level: float = 0.95) -> pd.DataFrame:
+        """Every pair of a category's levels, or sums of coefficients such as "x - z".
+
+        A dict gives each coefficient's weight. `adjusted_pvalue` is Holm's, over the rows.
+        """
+        return effects.contrasts(self, contrast, level)
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The SD of each penalised term, on the scale of the log rate."""
+        if self.marginal is None:
+            return pd.Series(index=pd.Index([], name="component"), dtype=float, name="sd")
+        return standard_deviations(self.marginal)
+
+    def component_table(self, level: float = 0.95) -> pd.DataFrame:
+        """Each component's `sd`, profile limits `lower` and `upper`, `edf` and `pvalue`."""
+        return component_table(effects.marginal_of(self), level)
+
+    def random_effects(self, name: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """A component's shrunken `estimate`, `se`, `lower` and `upper`, by level or along x."""
+        return effects.random_effects(self, name, level)
+
+    def plot_effects(
+        self, name: str | None = None, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """Draw a component's effects as rate ratios."""
+        return effects.plot_effects(self, name, level, ax)
+
+    @property
+    def theta_se(self) -> float:
+        """The standard error of `theta`."""
+        finite = np.isfinite(self.theta)
+        return theta_error(every_cell(self.solution), self.theta) if finite else np.nan
 
     def test(
         self, term: str | Sequence[str] | RegressionFit, method: TestMethod | None = None
@@ -137,11 +193,16 @@ class RegressionFit(FitState, Result, Forecastable):
     def to_statsmodels(self) -> Any:
         """statsmodels' results for the cells and columns that were fitted, with this covariance.
 
-        Its own `predict` takes the exposure of new rows to be 1.
+        Its `predict` takes rows of the formula's columns, or of the design matrix. Without an
+        exposure, as a column or an argument, it takes that to be 1.
         """
+        self.check_plain("to_statsmodels", "This fit has its own params, tests and predict.")
         kept, results = self.solution.basis.kept, statsmodels_fit(self.solution, self.scale)
         results._results.cov_params_default = self.cov_params().to_numpy()[np.ix_(kept, kept)]
         results._results._cache.pop("bse", None)
+        for name in ("predict", "get_prediction"):
+            call = partial(on_new_rows, getattr(results, name), self.solution, self.model.exposure)
+            setattr(results, name, call)
         return results
 
     def to_frame(self) -> pd.DataFrame:
@@ -180,7 +241,7 @@ class RegressionFit(FitState, Result, Forecastable):
 
     def preview(self) -> pd.DataFrame:
         design = self.solution.model.design
-        terms = [term for term in design.parts if not tables.is_baseline(term)]
+        terms = [term for term in design.parts if not (tables.is_baseline(term) or term.component)]
         if not any(term.factors for term in terms):
             return self.tidy()
         return self.tidy().iloc[columns_of(design, terms)]
@@ -231,9 +292,17 @@ def describe_fit(fit: RegressionFit) -> Description:
         facts["variance"] += ", plus the error in the estimated exposure"
     if fit.variance == "mixed" or fit.covariance.components.frailty:
         facts["frailty variance"] = format_number(fit.frailty)
-    if not np.isnan(fit.dispersion):
+    if not np.isnan(fit.dispersion) and np.isinf(fit.theta):
         facts["dispersion"] = f"{format_number(fit.dispersion)} ({fit.dispersion_method})"
-    facts["deviance"] = f"{format_number(fit.deviance)} on {fit.df_resid:,} df"
+    if np.isfinite(fit.theta):
+        facts["θ"] = f"{format_number(fit.theta)} (SE {format_number(fit.theta_se)})"
+    if fit.marginal is not None:
+        sds = zip(fit.variance_components.items(), fit.marginal.effective_df, strict=True)
+        facts |= {
+            f"SD of {name}": f"{format_number(sd)} ({edf:.1f} edf)" for (name, sd), edf in sds
+        }
+        facts["components by"] = fit.options.method.upper()
+    facts["deviance"] = f"{format_number(fit.deviance)} on {round(fit.df_resid, 1):,} df"
     return Description(f"Log-linear model: {fit.formula}", facts, fit.notes)
 
 
@@ -244,6 +313,9 @@ def plot_fit(fit: RegressionFit, ax: Axes | None) -> Axes:
         gap = "\n" if len(ratios) <= _MOST_TWO_LINES else " "
         names = ratios.index.str.replace(_LEVEL, rf"\1\2:{gap}\3", regex=True)
         return plot_ratios(ratios.set_axis(names), "Rate ratio", ax)
+    groups = [t for t in fit.solution.model.design.penalised if t.name.startswith("(")]
+    if groups or (fit.marginal and fit.solution.model.observed.table is None):
+        return fit.plot_effects((groups or fit.solution.model.design.penalised)[0].name, ax=ax)
     if fit.solution.model.observed.table is not None:
         return fit.curves().plot(ax)
     return fit.residuals().plot_fitted(ax)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from warrantyglm.errors import ModelError
 from warrantyglm.formula.terms import Term
 from warrantyglm.numerics.inference import ParameterEstimates
 from warrantyglm.regression.estimation import FitState
@@ -16,6 +17,7 @@ from warrantyglm.regression.hypothesis_tests import (
     Untestable,
     check_same_data,
     columns_of,
+    find_terms,
 )
 from warrantyglm.regression.solver.newton import full_rank, solve
 from warrantyglm.regression.solver.separable import sums_for
@@ -50,7 +52,10 @@ def rate_ratios(fit: FitState, terms: Sequence[Term] | None, level: float) -> pd
             if not (
                 term.spans_constant or is_baseline(term) or any(f.width > 1 for f in term.factors)
             )
+            and not (term.component or term.line_of)
         ]
+    for term in (term for term in terms if term.component):
+        raise ModelError(f'"{term.name}" is penalised. Use random_effects("{term.component}").')
     rows = coefficients(fit, level).iloc[columns_of(design, terms)]
     with np.errstate(over="ignore"):
         ratios = np.exp(rows[["estimate", "lower", "upper"]])
@@ -66,11 +71,12 @@ def every_term(fit: FitState, method: TestMethod | None) -> pd.DataFrame:
     """Each term tested with all the others kept."""
     check_option("method", method, TestMethod, optional=True)
     rows: dict[str, tuple[float, float, float, float, str]] = {}
-    for term in fit.solution.model.design.parts:
-        if not term.factors:
+    design = fit.solution.model.design
+    for term in design.parts:
+        if not term.factors or term.line_of:
             continue
         try:
-            test = Nested.dropping(fit, [term]).test(method)
+            test = Nested.dropping(fit, find_terms(design, term.name)).test(method)
         except Untestable:
             rows[term.name] = (np.nan, 0, np.nan, np.nan, "cannot be tested")
         else:
@@ -82,6 +88,7 @@ def every_term(fit: FitState, method: TestMethod | None) -> pd.DataFrame:
 
 def analysis_of_deviance(fit: FitState) -> pd.DataFrame:
     """Terms added one at a time, each fall in deviance scaled by the full model's dispersion."""
+    fit.check_plain("The analysis of deviance", "Use tests().")
     model = fit.solution.model
     terms = [term for term in model.design.parts if term.width]
     steps = [solve(model.with_terms(terms[:count]))[0] for count in range(1, len(terms))]
@@ -112,6 +119,10 @@ def qaic_table(fits: Sequence[FitState]) -> pd.DataFrame:
     """QAIC = -2 log L / σ² + 2(k + 1), with the σ² of the largest model; best first."""
     for other in fits[1:]:
         check_same_data(fits[0], other)
+    if any(
+        f.options.family != "poisson" or (f.marginal and f.options.method == "ml") for f in fits
+    ):
+        raise ModelError("QAIC is for Poisson fits given their effects. Compare the fits' aic.")
     sizes = [fit.n_parameters for fit in fits]
     scale = max(float(np.nan_to_num(fits[int(np.argmax(sizes))].dispersion)), 1.0)
     qaic = np.array([fit.qaic(scale) for fit in fits])

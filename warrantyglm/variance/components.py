@@ -63,9 +63,15 @@ class VarianceComponents:
     frailty: float = 0.0
     df: float = np.inf
     periods: Mapping[str, PeriodEffect] = field(default_factory=dict)  # "sale" and "calendar"
+    cluster: str = ""  # the column of a sandwich by cohort, if it is not the sale period
+    theta: float = np.inf  # of a negative binomial: a cell's variance has μ²/θ more
 
     @property
     def name(self) -> str:
         """The variance in words."""
+        if self.cluster:
+            return f"sandwich by {self.cluster}"
+        if np.isfinite(self.theta) and self.variance in ("poisson", "mixed"):
+            return "negative binomial" + (" with unit frailty" if self.frailty else "")
         both = self.variance == "quasi" and self.frailty > 0
         return VARIANCE_NAMES[self.variance] + (" with unit frailty" if both else "")

@@ -24,12 +24,12 @@ class CellMoments:
     counts: FloatArray  # of the cells with claims
     means: FloatArray  # fitted, of the same cells
     n_cells: int
-    n_parameters: int
+    n_parameters: float
     sum_means: float
     sum_squared_means: float
 
     @property
-    def df(self) -> int:
+    def df(self) -> float:
         """Residual degrees of freedom."""
         return self.n_cells - self.n_parameters
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
+from warrantyglm.numerics.arrays import FloatArray, IntArray, one_hot, sum_by
+from warrantyglm.regression.solver.cell_block import CellBlock
 from warrantyglm.regression.solver.design_matrix import DesignMatrix
 from warrantyglm.regression.solver.information import Gram
-from warrantyglm.regression.solver.observations import CellBlock, TableCells
+from warrantyglm.regression.solver.observations import TableCells
 from warrantyglm.regression.solver.problem import LogLinearModel, expected_claims
 from warrantyglm.regression.solver.scores import Scores
 
@@ -40,6 +41,14 @@ class Responses(NamedTuple):
 
     by_cohort: FloatArray
     first: FloatArray
+
+
+class Margins(NamedTuple):
+    """Totals of a table's cells."""
+
+    cohort: FloatArray
+    age: FloatArray
+    calendar: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,13 +93,30 @@ class CellwiseSums:
         """Σ μ²."""
         return sum(float(np.sum(means(cells, x, beta) ** 2)) for cells, x in self.runs())
 
-    def by_sale(self, beta: FloatArray) -> Grouped:
-        """Sums for each sale period."""
-        sale = self.model.observed.sale
-        size = int(sale.max()) + 1
+    def margins(self, beta: FloatArray) -> Margins:
+        """Σ μ over a table's cells, by cohort, by age and by calendar period."""
+        table = self.model.observed.table
+        assert table is not None
+        sale, n_ages = table.cohorts["sale"].to_numpy(), table.exposure.n_ages
+        by_cohort, grid = np.zeros(len(sale)), np.zeros((sale.max() + 1, n_ages))
+        for cells, x in self.runs():
+            rows, owner = (
+                means(cells, x, beta).reshape(-1, cells.n_ages),
+                cells.owner[:: cells.n_ages],
+            )
+            by_cohort += sum_by(owner, rows.sum(axis=1), len(sale))
+            sales, place = np.unique(sale[owner], return_inverse=True)
+            grid[sales, : cells.n_ages] += one_hot(place, len(sales)).T @ rows
+        calendar = np.add.outer(np.arange(len(grid)), np.arange(n_ages))
+        return Margins(by_cohort, grid.sum(axis=0), sum_by(calendar.ravel(), grid.ravel(), 0))
+
+    def by_cluster(self, beta: FloatArray) -> Grouped:
+        """Sums for each sale period, or other cluster of cohorts."""
+        cluster = self.model.observed.clusters
+        size = int(cluster.max()) + 1
         totals, scores = np.zeros(size), np.zeros((size, len(beta)))
         for cells, x in self.runs():
-            mu, group = means(cells, x, beta), sale[cells.owner]
+            mu, group = means(cells, x, beta), cluster[cells.owner]
             totals += x.weights_by_group(mu, group, size)
             x.add_by_group(mu, group, scores)
         return Grouped(slice(0, size), totals, Scores.of(scores))
@@ -99,11 +125,8 @@ class CellwiseSums:
         """Sums for each set of interchangeable units."""
         for profiles, owner, cells, x in self._profile_runs():
             mu, size = means(cells, x, beta), profiles.stop - profiles.start
-            yield Grouped(
-                profiles,
-                x.weights_by_group(mu, owner, size),
-                Scores.of(x.by_group(mu, owner, size)),
-            )
+            scores = Scores.expected(x, mu, owner, size, self.model.layout.absorbed)
+            yield Grouped(profiles, x.weights_by_group(mu, owner, size), scores)
 
     def by_kind(self, beta: FloatArray) -> tuple[IntArray, Iterator[Grouped]]:
         """Each profile's kind, which here is itself, and the sums for each kind."""

@@ -71,6 +71,18 @@ class DesignMatrix:
         slots = tuple(slot.take(rows) for slot in self.slots)
         return DesignMatrix(self.width, self.columns, self.dense[:, rows], slots)
 
+    def without(self, term: slice) -> "DesignMatrix":
+        """The matrix less one wide term's columns."""
+        gap = term.stop - term.start
+
+        def moved(columns: slice) -> slice:
+            shift = gap * (columns.start >= term.stop)
+            return slice(columns.start - shift, columns.stop - shift)
+
+        slots = tuple(s._replace(columns=moved(s.columns)) for s in self.slots if s.columns != term)
+        columns = self.columns - gap * (self.columns >= term.stop)
+        return DesignMatrix(self.width - gap, columns, self.dense, slots, self.n_ages)
+
     def matvec(self, beta: FloatArray) -> FloatArray:
         """x'β for each row; a matrix of coefficients gives a column for each of its columns."""
         result = self.dense.T @ beta[self.columns]

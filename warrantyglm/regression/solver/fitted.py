@@ -14,9 +14,9 @@ from warrantyglm.errors import ModelError, Note, OptionError
 from warrantyglm.formula.design import plain_columns
 from warrantyglm.numerics.arrays import FloatArray, IntArray
 from warrantyglm.regression.solver.design_matrix import DesignMatrix
+from warrantyglm.regression.solver.frame_cells import amounts, offset_factors, spread_frame
 from warrantyglm.regression.solver.layout import DesignLayout, Index, take
 from warrantyglm.regression.solver.newton import Solution
-from warrantyglm.regression.solver.observations import amounts, spread_frame
 from warrantyglm.regression.solver.problem import expected_claims
 from warrantyglm.validation import check_type
 
@@ -122,9 +122,7 @@ def predict(
         return pd.Series(
             cells.expected / cells.exposure * size, observed.row_labels, name="expected"
         )
-    if isinstance(frame, dict):
-        frame = pd.DataFrame(frame, None if any(map(np.ndim, frame.values())) else [0])
-    check_type("predict", frame, pd.DataFrame, "a pandas frame")
+    frame = new_rows(frame)
     if exposure is None and column is not None and column not in frame:
         raise ModelError(
             f'The new rows have no "{column}" column, so their expected claims are unknown. Add '
@@ -132,6 +130,7 @@ def predict(
         )
     if exposure is None:
         exposure = 1.0 if column is None else amounts(frame, column)
+        exposure = exposure * offset_factors(frame, solution.model.design.offsets)
     elif isinstance(exposure, pd.Series) and _same_labels(exposure.index, frame.index):
         exposure = exposure.reindex(frame.index)
     fitted = FittedCells.of_frame(solution, frame)
@@ -140,6 +139,14 @@ def predict(
     return pd.Series(
         fitted.rates * _checked_exposure(exposure, len(frame)), frame.index, name="expected"
     )
+
+
+def new_rows(frame: Any) -> pd.DataFrame:
+    """The rows to predict at, given as a frame or as a dict of values."""
+    if isinstance(frame, dict):
+        frame = pd.DataFrame(frame, None if any(map(np.ndim, frame.values())) else [0])
+    check_type("predict", frame, pd.DataFrame, "a pandas frame")
+    return frame
 
 
 def _same_labels(first: pd.Index, second: pd.Index) -> bool:

@@ -41,6 +41,20 @@ class Gram:
         penalised.corner = self.corner + np.diag(values[self.rest])
         return penalised
 
+    def among(self, columns: BoolArray) -> "Gram":
+        """The matrix with zeros outside these rows and columns."""
+        part, wide, rest = copy(self), columns[self.absorbed], columns[self.rest]
+        part.diagonal, part.border = self.diagonal * wide, self.border * np.outer(wide, rest)
+        part.corner = self.corner * np.outer(rest, rest)
+        return part
+
+    def times(self, vector: FloatArray) -> FloatArray:
+        """The matrix @ vector."""
+        result, wide, rest = np.zeros(self.width), vector[self.absorbed], vector[self.rest]
+        result[self.absorbed] = self.diagonal * wide + self.border @ rest
+        result[self.rest] = wide @ self.border + self.corner @ rest
+        return result
+
     def add_square(self, columns: IntArray, block: FloatArray) -> None:
         """Add a symmetric block on columns that are not absorbed."""
         places = self._place(columns)
@@ -189,6 +203,12 @@ class Information:
         wide = rows[:, self.absorbed]
         rest_part = np.sum(self._whitened(rows) ** 2, axis=1)
         return rest_part + np.einsum("ij,ij,j->i", wide, wide, self.inverse_diagonal)
+
+    @property
+    def log_determinant(self) -> float:
+        """log |H| on the kept columns."""
+        diagonal = self.inverse_diagonal[self.inverse_diagonal > 0]
+        return -float(np.log(diagonal).sum() + 2 * np.log(np.diag(self.root)).sum())
 
     @cached_property
     def diagonal(self) -> FloatArray:

@@ -50,27 +50,35 @@ class Solution:
         return max(2 * float(y @ np.log(y / self.claimed_means) - y.sum() + self.total), 0.0)
 
     @property
-    def df_resid(self) -> int:
+    def df_resid(self) -> float:
         """Cells less coefficients, counting neither where the rate is zero."""
-        return self.n_cells - self.basis.rank
+        return self.n_cells - self.effective_df
+
+    @cached_property
+    def effective_df(self) -> float:
+        """The rank, less what the penalty takes away: the trace of H⁻¹X'WX."""
+        if not self.model.penalty:
+            return self.basis.rank
+        return self.basis.rank - float(self.model.precision @ self.information.variances)
 
 
-def solve(model: LogLinearModel) -> tuple[Solution, Sums]:
-    """The maximum, and the sums that were used to find it."""
+def solve(model: LogLinearModel, sums: Sums | None = None) -> tuple[Solution, Sums]:
+    """The maximum, and the sums that were used to find it, which may be given."""
+    sums = sums or sums_for(model)
     while True:
-        sums = sums_for(model)
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-            solution, separation = _newton(sums, _start(sums))
+            solution, separation = newton(sums, model, _start(sums))
         if separation is None:
             return solution, sums
         model = replace(model, recessions=(*model.recessions, separation))
+        sums = sums_for(model)
 
 
 def evaluate(model: LogLinearModel, beta: FloatArray) -> tuple[Solution, Sums, FloatArray]:
     """The model at a given β, and the gradient there."""
     sums = sums_for(model)
     moments = sums.moments(beta)
-    basis, information = _information(model, moments)
+    basis, information = penalised_information(model, moments)
     solution = Solution(model, beta, basis, information, moments.total, sums.n_cells)
     return solution, sums, _gradient(model, beta, moments)
 
@@ -80,7 +88,7 @@ def _gradient(model: LogLinearModel, beta: FloatArray, moments: Moments) -> Floa
     return model.claim_totals - moments.first - model.precision * beta
 
 
-def _information(
+def penalised_information(
     model: LogLinearModel, moments: Moments, basis: Basis | None = None
 ) -> tuple[Basis, Information]:
     """Minus the Hessian, X'WX + S with W = diag(μ), factorised on the columns that are kept."""
@@ -96,7 +104,10 @@ def _start(sums: Sums) -> FloatArray:
     if isinstance(sums, CellwiseSums) and large and not model.recessions:
         terms = [t for t in model.design.parts if len(model.layout.axes_of(t.variables)) <= 1]
         quick = SeparableSums.of(model.with_terms(terms)) if any(t.width for t in terms) else None
-        if quick is not None and (part := _newton(quick, _proportional_fit(quick))[0]).converged:
+        if (
+            quick is not None
+            and (part := newton(quick, quick.model, _proportional_fit(quick))[0]).converged
+        ):
             beta = np.zeros(model.layout.width)
             for name, columns in part.model.design.terms.items():
                 beta[model.design.terms[name]] = part.beta[columns]
@@ -143,17 +154,26 @@ def _proportional_fit(sums: Sums) -> FloatArray:
     return beta
 
 
-def _newton(sums: Sums, beta: FloatArray) -> tuple[Solution, FloatArray | None]:
-    """Where the steps ended, and under separation the direction of recession."""
-    model = sums.model
+def newton(
+    sums: Sums,
+    model: LogLinearModel,
+    beta: FloatArray,
+    *,
+    basis: Basis | None = None,
+    tilt: FloatArray | float = 0.0,
+) -> tuple[Solution, FloatArray | None]:
+    """Where the steps ended, and under separation the direction of recession.
+
+    `model` is that of the sums but for its penalty. `tilt` is added to the gradient.
+    """
     claims, moments, before = model.observed.claimed.amount.sum(), sums.moments(beta), np.inf
-    basis, information = _information(model, moments)
+    basis, information = penalised_information(model, moments, basis)
 
     def here(converged: bool) -> Solution:
         return Solution(model, beta, basis, information, moments.total, sums.n_cells, converged)
 
     for _ in range(MAX_ITER):
-        gradient = _gradient(model, beta, moments)
+        gradient = _gradient(model, beta, moments) + tilt
         step = information.solve(gradient)
         gain = float(gradient @ step) / 2
         # Near a finite maximum the gain is squared at each step; otherwise it is divided by e.
@@ -166,11 +186,11 @@ def _newton(sums: Sums, beta: FloatArray) -> tuple[Solution, FloatArray | None]:
             beta = beta + step
             moments = moments._replace(total=moments.total + float(moments.first @ step))
             return here(True), None
-        moved = _line_search(sums, beta, step, moments)
+        moved = _line_search(sums, model, beta, step, moments, tilt)
         if moved is None:
             break
         try:
-            information = _information(model, moved[1], basis)[1]
+            information = penalised_information(model, moved[1], basis)[1]
         except np.linalg.LinAlgError:
             break
         (beta, moments), before = moved, gain
@@ -178,12 +198,17 @@ def _newton(sums: Sums, beta: FloatArray) -> tuple[Solution, FloatArray | None]:
 
 
 def _line_search(
-    sums: Sums, beta: FloatArray, step: FloatArray, now: Moments
+    sums: Sums,
+    model: LogLinearModel,
+    beta: FloatArray,
+    step: FloatArray,
+    now: Moments,
+    tilt: FloatArray | float,
 ) -> tuple[FloatArray, Moments] | None:
     """Halve the step until the likelihood does not fall."""
     for _ in range(40):
         then = sums.moments(beta + step)
-        linear = sums.model.claim_totals - sums.model.precision * (beta + step / 2)
+        linear = model.claim_totals + tilt - model.precision * (beta + step / 2)
         rise = linear @ step - (then.total - now.total)
         if rise > -1e-11 * now.total and np.isfinite(then.first).all():
             return beta + step, then

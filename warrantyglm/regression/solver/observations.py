@@ -4,37 +4,25 @@ Both kinds have the same members, so the solver and the statistics seldom ask wh
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from warrantyglm.errors import DataError, ModelError, suggest
-from warrantyglm.formula.design import plain_columns
-from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, divide, one_hot, sum_by
+from warrantyglm.errors import ModelError
+from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, divide, one_hot
+from warrantyglm.regression.solver.cell_block import CellBlock
+from warrantyglm.regression.solver.frame_cells import (
+    FrameCells,
+)
 from warrantyglm.regression.solver.layout import Index, frame_at, take
 from warrantyglm.regression.solver.product import AXES, ProductExposure
 from warrantyglm.regression.solver.variables import OF_AGE, VariableGrid, Variables, completed
 from warrantyglm.tables.exposure import Exposure
 from warrantyglm.tables.table import ClaimTable
-
-_UNITS_AT_ONCE = 20_000  # units worked on at once
-
-
-class CellBlock(NamedTuple):
-    """Some cells, each with its exposure or its claims, and the cohort or profile it belongs to."""
-
-    index: Index  # type: ignore[assignment]  # hides tuple.index
-    amount: FloatArray
-    owner: IntArray
-    n_ages: int = 0  # if not zero, the cells are whole rows of this many ages
-
-    def take(self, rows: Any) -> "CellBlock":
-        """Some of them."""
-        return CellBlock(take(self.index, rows), self.amount[rows], self.owner[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +31,8 @@ class TableCells:
 
     variables: Variables
     names: tuple[str, ...]
+    weights: FloatArray | None = None  # of claims and exposure alike, by row and age
+    cluster: str = "sale"  # the column of a sandwich by cohort
 
     row_labels = None
 
@@ -98,6 +88,8 @@ class TableCells:
     @cached_property
     def product(self) -> ProductExposure | None:
         """The exposure as a product, where it is one."""
+        if self.weights is not None:
+            return None
         return ProductExposure.of(self.table.exposure, self.table.n_types)
 
     @cached_property
@@ -109,7 +101,9 @@ class TableCells:
         cells.eliminate_zeros()
         row = np.arange(shape[0]).repeat(np.diff(cells.indptr))
         index = self.grid.points(row, cells.indices.astype(np.intp, copy=False))
-        return CellBlock(index, cells.data, row if n_types == 1 else row // n_types)
+        return CellBlock(
+            index, self._weighted(index, cells.data), row if n_types == 1 else row // n_types
+        )
 
     @cached_property
     def claimed_exposure(self) -> FloatArray:
@@ -124,7 +118,9 @@ class TableCells:
         """The claims one by one, by profile."""
         events = self.table.events
         index = self.grid.points(self._rows_of_events, events.age.astype(np.intp))
-        return CellBlock(index, events.claims, events.profile.astype(np.intp))
+        return CellBlock(
+            index, self._weighted(index, events.claims), events.profile.astype(np.intp)
+        )
 
     @property
     def unit(self) -> IntArray | None:
@@ -140,6 +136,17 @@ class TableCells:
     def sale(self) -> IntArray:
         """Each cohort's place among the sale periods."""
         return np.unique(self.table.cohorts["sale"], return_inverse=True)[1]
+
+    @cached_property
+    def clusters(self) -> IntArray:
+        """Each cohort's cluster."""
+        return distinct_rows(self.table.cohorts[[self.cluster]])[1]
+
+    def weighted(self, cells: Index, weights: FloatArray) -> "TableCells":
+        """The same cells, with the claims and exposure of each multiplied by its weight."""
+        grid = np.zeros((len(self.sale) * self.table.n_types, self.table.exposure.n_ages))
+        grid[cells["row"], cells["age"]] = weights
+        return replace(self, weights=grid)
 
     def using(self, names: Sequence[str]) -> "TableCells":
         """The same cells with other variables."""
@@ -171,7 +178,7 @@ class TableCells:
             place = 0 if grid.place is None else grid.place[::n_types]
             keys = keys.assign(sale=self.sale, calendar=place)
         groups, group = distinct_rows(keys)
-        if 2 * len(groups) > len(group):
+        if 2 * len(groups) > len(group) or self.weights is not None:
             return None
         example = np.unique(group, return_index=True)[1]
         exposure = self.table.exposure
@@ -250,7 +257,12 @@ class TableCells:
 
     def _in_cells(self, exposure: Exposure, index: Index) -> FloatArray:
         cohort, kind = np.divmod(index["row"], self.table.n_types)
-        return exposure.by_type(self.table.n_types)[cohort, kind, index["age"]]
+        return self._weighted(
+            index, exposure.by_type(self.table.n_types)[cohort, kind, index["age"]]
+        )
+
+    def _weighted(self, index: Index, values: FloatArray) -> FloatArray:
+        return values if self.weights is None else values * self.weights[index["row"], index["age"]]
 
     @cached_property
     def counts(self) -> dict[str, IntArray]:
@@ -295,197 +307,12 @@ class TableCells:
         row = (cohort[:, None] * n_types + np.arange(n_types)).ravel().repeat(counts)
         age = np.broadcast_to(np.arange(exposure.shape[1]), exposure.shape)[observed].ravel()
         owner = np.arange(n_owners).repeat(n_types).repeat(counts)
-        return CellBlock(
-            self.grid.points(row, age), exposure[observed].ravel(), owner, n_ages * whole_rows
-        )
+        index = self.grid.points(row, age)
+        amount = self._weighted(index, exposure[observed].ravel())
+        return CellBlock(index, amount, owner, n_ages * whole_rows)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"variables": self.variables, "names": self.names}
-
-
-@dataclass(frozen=True, eq=False)
-class FrameCells:
-    """The rows of a frame that have exposure. Each is a cohort; each unit is a profile."""
-
-    frame: pd.DataFrame
-    claims: FloatArray
-    exposure: FloatArray
-    unit_column: str | None
-    names: tuple[str, ...]
-    n_unexposed: int = 0  # rows left out
-    product = None
-    table = None
-
-    @classmethod
-    def of(
-        cls, frame: pd.DataFrame, response: str, exposure: str | None, unit: str | None
-    ) -> "FrameCells":
-        """Check the counts and the exposure."""
-        for name in (exposure, unit):
-            if name is not None and (not isinstance(name, str) or name not in frame):
-                shown = name if isinstance(name, str) else type(name).__name__
-                raise DataError(
-                    f'The frame has no column "{shown}".{suggest(shown, frame.columns)}'
-                )
-        claims = amounts(frame, response)
-        size = np.ones(len(frame)) if exposure is None else amounts(frame, exposure)
-        if (lost := (size == 0) & (claims > 0)).any():
-            raise DataError(
-                f'Row {frame.index[lost.argmax()]} has claims but "{exposure}" is 0. Correct one.'
-            )
-        exposed = size > 0
-        return cls(
-            frame[exposed].copy(), claims[exposed], size[exposed], unit, (), int(np.sum(~exposed))
-        )
-
-    @property
-    def axes(self) -> Mapping[str, pd.DataFrame]:
-        """Each variable's distinct values are an axis."""
-        return self._spread[0]
-
-    @property
-    def columns(self) -> list[str]:
-        """The names that a formula may use."""
-        return [name for name in self.frame.columns if isinstance(name, str)]
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What to distrust in the observations."""
-        text = f"{self.n_unexposed:,} rows have no exposure, and are left out."
-        return (text,) if self.n_unexposed else ()
-
-    @property
-    def cohort_units(self) -> FloatArray:
-        """The size of each cohort."""
-        return np.ones(len(self.frame))
-
-    @property
-    def row_labels(self) -> pd.Index:
-        """The frame's own index."""
-        return self.frame.index
-
-    def varying_with(self, time: str) -> set[str]:
-        """The column of that name."""
-        return {time}
-
-    def keys(self, cells: CellBlock) -> IntArray:
-        """The number of each row."""
-        return cells.owner
-
-    def completed(self, frame: pd.DataFrame, needed: list[str]) -> pd.DataFrame:
-        """New rows as they are: no column of a frame follows from another."""
-        return frame
-
-    @cached_property
-    def claimed(self) -> CellBlock:
-        """The rows that hold claims."""
-        return self._all._replace(amount=self.claims).take(self.claims > 0)
-
-    @property
-    def claimed_exposure(self) -> FloatArray:
-        """The exposure of those rows."""
-        return self.exposure[self.claimed.owner]
-
-    @property
-    def events(self) -> CellBlock:
-        """The same rows, by unit."""
-        return self.claimed._replace(owner=self._unit[self.claimed.owner])
-
-    @property
-    def unit(self) -> IntArray | None:
-        """The unit of each of the `events`."""
-        return None if self.unit_column is None else self.events.owner
-
-    @property
-    def units(self) -> FloatArray:
-        """The size of each profile."""
-        return np.ones(self._unit.max() + 1)
-
-    @cached_property
-    def sale(self) -> IntArray:
-        """Each row's place among the sale periods; all zero without a `sale` column."""
-        known = "sale" in self.frame and self.frame["sale"].notna().all()
-        return pd.factorize(self.frame["sale"])[0] if known else np.zeros(len(self.frame), np.intp)
-
-    def using(self, names: Sequence[str]) -> "FrameCells":
-        """The same rows with other variables."""
-        return self if set(names) == set(self.names) else replace(self, names=tuple(names))
-
-    def runs(self, size: int) -> Iterator[CellBlock]:
-        """Every row, at most `size` at a time."""
-        return (self._all.take(slice(k, k + size)) for k in range(0, len(self.frame), size))
-
-    blocks = runs
-
-    def pooled_runs(self, size: int) -> Iterator[CellBlock] | None:
-        """As `runs`, with rows that the formula cannot tell apart added up, if many are."""
-        shape = [len(axis) for axis in self.axes.values()]
-        if np.prod(shape, dtype=float) > len(self.frame) / 2:
-            return None
-        key = np.ravel_multi_index([self._all.index[axis] for axis in self.axes], shape)
-        pooled = sum_by(key, self.exposure, 0)
-        places = np.flatnonzero(pooled)
-        index = dict(zip(self.axes, np.unravel_index(places, shape), strict=True))
-        cells = CellBlock(index, pooled[places], places)
-        return (cells.take(slice(k, k + size)) for k in range(0, len(places), size))
-
-    def profile_runs(self) -> Iterator[tuple[slice, CellBlock]]:
-        """Runs of units with their rows. `owner` counts from the start of the run."""
-        order, count = np.argsort(self._unit), len(self.units)
-        for start in range(0, count, _UNITS_AT_ONCE):
-            rows = order[
-                slice(*np.searchsorted(self._unit, [start, start + _UNITS_AT_ONCE], sorter=order))
-            ]
-            cells = self._all.take(rows)._replace(owner=self._unit[rows] - start)
-            yield slice(start, min(start + _UNITS_AT_ONCE, count)), cells
-
-    def errors(self) -> list[Exposure]:
-        """A frame's exposure is taken as known."""
-        return []
-
-    def places(self, names: Sequence[str], repeated: bool = False) -> Index:
-        """Points that show every observed value of these variables: each row if `repeated`."""
-        if len(names) == 1 and not repeated:
-            return {f"of {names[0]}": np.arange(len(self.axes[f"of {names[0]}"]))}
-        return self._all.index
-
-    def learning_rows(self, names: list[str], repeated: bool) -> pd.DataFrame:
-        """These variables at their `places`."""
-        return frame_at(self.axes, names, self.places(names, repeated))
-
-    @cached_property
-    def _spread(self) -> tuple[dict[str, pd.DataFrame], Index]:
-        return spread_frame(plain_columns(self.frame, self.names))
-
-    @cached_property
-    def _all(self) -> CellBlock:
-        return CellBlock(self._spread[1], self.exposure, np.arange(len(self.frame)))
-
-    @cached_property
-    def _unit(self) -> IntArray:
-        assert self.unit_column is not None
-        return pd.factorize(plain_columns(self.frame, [self.unit_column])[self.unit_column])[0]
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
 
 Observations = TableCells | FrameCells
-
-
-def spread_frame(frame: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Index]:
-    """An axis of the distinct values of each column, and the place of each row on them."""
-    axes, index = {"row": pd.DataFrame(index=[0])}, {"row": np.zeros(len(frame), dtype=np.intp)}
-    for name in frame:
-        index[f"of {name}"], values = pd.factorize(frame[name], use_na_sentinel=False)
-        axes[f"of {name}"] = pd.DataFrame({name: values})
-    return axes, index
-
-
-def amounts(frame: pd.DataFrame, name: str) -> FloatArray:
-    """A column of counts or exposures."""
-    column = plain_columns(frame, [name])[name]
-    values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-    if (bad := ~np.isfinite(values) | (values < 0)).any():
-        raise DataError(
-            f'Column "{name}", row {frame.index[bad.argmax()]}: {column.iloc[bad.argmax()]} is not '
-            "a number, zero or more. Correct it or drop the row."
-        )
-    return values

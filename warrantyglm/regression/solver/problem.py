@@ -10,6 +10,7 @@ import numpy as np
 
 from warrantyglm.errors import ModelError
 from warrantyglm.formula.design import Design, columns_used
+from warrantyglm.formula.penalised import Groups
 from warrantyglm.formula.terms import Term
 from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray
 from warrantyglm.regression.solver.design_matrix import DesignMatrix
@@ -17,6 +18,7 @@ from warrantyglm.regression.solver.layout import DesignLayout, Index, size_of
 from warrantyglm.regression.solver.observations import Observations
 
 MOST_COLUMNS = 20_000
+MOST_LEVELS = 200_000  # of one random effect, whose coefficients are never set against each other
 MOST_FACTORISED = 6_000
 
 
@@ -41,7 +43,8 @@ class LogLinearModel:
     design: Design
     empty: tuple[tuple[Term, IntArray], ...] = ()
     recessions: tuple[FloatArray, ...] = ()
-    penalty: Mapping[str, float] = field(default_factory=dict)  # 1/σ² of some terms, by name
+    penalty: Mapping[str, float] = field(default_factory=dict)  # scale/σ² of some terms, by name
+    scale: float = 1.0  # by which the log-likelihood is divided where it meets the penalty
 
     @classmethod
     def learn(
@@ -53,17 +56,18 @@ class LogLinearModel:
     ) -> "LogLinearModel":
         """Check a formula, and take each reference level from those that have claims."""
         observed = observed.using(columns_used(formula, columns, context))
-        model = cls(observed, Design.learn_from(formula, columns, observed.learning_rows, context))
+        design = Design.learn_from(formula, columns, observed.learning_rows, context)
+        model = cls(observed, design, penalty={term.name: 1.0 for term in design.penalised})
         model._check()
         references = {}
         for factor in model.layout.factors:
-            if factor.levels is not None and factor.contrasts is None:
+            if factor.levels is not None and not (factor.contrasts or isinstance(factor, Groups)):
                 references[factor.code] = int(
                     model.layout.values(factor, observed.claimed.index).min()
                 )
         if any(references.values()):
             terms = tuple(term.referred_to(references) for term in model.design.parts)
-            model = cls(observed, replace(model.design, parts=terms))
+            model = replace(model, design=replace(model.design, parts=terms))
         return model.with_terms(model.design.parts)
 
     @cached_property
@@ -89,6 +93,13 @@ class LogLinearModel:
             diagonal[columns] = self.penalty.get(name, 0)
         return diagonal
 
+    def with_penalty(self, penalty: Mapping[str, float], scale: float) -> "LogLinearModel":
+        """The same model, and all that it has worked out so far, under another penalty."""
+        model = replace(self, penalty=penalty, scale=scale)
+        shared = ("layout", "claimed_rows", "claim_totals")
+        vars(model).update({name: getattr(self, name) for name in shared})
+        return model
+
     def with_terms(self, terms: Sequence[Term]) -> "LogLinearModel":
         """A model of these terms, with its empty levels found."""
         whole = tuple(terms) == self.design.parts
@@ -104,7 +115,6 @@ class LogLinearModel:
             term
             for term in terms
             if term.categorical
-            and term.name not in self.penalty
             and not any(gone < {f.code for f in term.factors} for gone in dropped)
         ]
         without_claims = ((term, model._without_claims(term)) for term in spanned)
@@ -145,10 +155,10 @@ class LogLinearModel:
         if not self.observed.claimed.amount.size:
             raise ModelError("There are no claims, so no rate can be modelled.")
         for term in self.design.parts:
-            if prod(term.shape) > 5 * MOST_COLUMNS:
+            if prod(term.shape) > (MOST_LEVELS if term.component else 5 * MOST_COLUMNS):
                 raise ModelError(self._too_wide(term, prod(term.shape)))
         layout = self.layout
-        if layout.width > MOST_COLUMNS or layout.factorised > MOST_FACTORISED:
+        if self.design.n_fixed > MOST_COLUMNS or layout.factorised > MOST_FACTORISED:
             widest = max(self.design.parts, key=lambda term: term.width)
             raise ModelError(self._too_wide(widest, layout.width))
         if not layout.width:

@@ -31,6 +31,14 @@ class Scores:
         return cls(rows.shape[1], np.arange(rows.shape[1]), rows)
 
     @classmethod
+    def diagonal(cls, values: FloatArray) -> "Scores":
+        """Rows whose F'F is the diagonal matrix of these values."""
+        used = np.flatnonzero(values)
+        entries = np.sqrt(values[used]), (np.arange(len(used)), used)
+        thin = sparse.csr_array(entries, (len(used), len(values)))
+        return cls(len(values), used[:0], np.zeros((len(used), 0)), thin)
+
+    @classmethod
     def summed(
         cls, x: DesignMatrix, weights: FloatArray, group: IntArray, n_groups: int
     ) -> "Scores":
@@ -43,6 +51,25 @@ class Scores:
             ).tocsr()
             thin = slot_sums if thin is None else thin + slot_sums
         return cls(x.width, x.columns, x.dense_by_group(weights, group, n_groups), thin)
+
+    @classmethod
+    def expected(
+        cls, x: DesignMatrix, means: FloatArray, group: IntArray, n_groups: int, wide: slice
+    ) -> "Scores":
+        """Σ μ x for each group, whose rows are adjacent.
+
+        It is written out, but for the `wide` columns if each group is within one of their levels.
+        """
+        slot = next((slot for slot in x.slots if slot.columns == wide), None)
+        starts = np.flatnonzero(np.diff(group, prepend=-1))
+        changes = slot is None or ((np.diff(slot.place) != 0) & (np.diff(group) == 0)).any()
+        if slot is None or changes or slot.width <= FEW_COLUMNS or not len(x):
+            return cls.of(x.by_group(means, group, n_groups))
+        column = slot.take(starts).entries(np.ones(len(starts)))[0]
+        values = np.add.reduceat(slot.times(means), starts) * (slot.place[starts] < slot.width)
+        thin = sparse.csr_array((values, (group[starts], column)), (n_groups, x.width))
+        rest = np.delete(np.arange(x.width), wide)
+        return cls(x.width, rest, x.without(wide).by_group(means, group, n_groups), thin)
 
     def __len__(self) -> int:
         return len(self.dense)
@@ -109,7 +136,14 @@ class Scores:
         return squares
 
     def quadratic(self, information: Information) -> FloatArray:
-        """f'H⁻¹f for each row f of expected scores, which have nothing in `thin`."""
+        """f'H⁻¹f for each row f of expected scores, whose `thin` is in the absorbed columns."""
+        if (
+            self.thin is not None
+            and self.by_age is None
+            and len(self.columns) == self.width - len(information.inverse_diagonal)
+        ):
+            low_rank_part = np.sum(self.times(information.low_rank) ** 2, axis=1)
+            return low_rank_part + self.thin.power(2) @ information.diagonal
         if self.by_age is None:
             return information.quadratic(self.to_array())
         low_rank_part = np.sum(self.times(information.low_rank) ** 2, axis=1)
@@ -133,7 +167,7 @@ class Meat:
 
     def times(self, right: FloatArray) -> FloatArray:
         """M @ right."""
-        if right.shape[1] > FEW_COLUMNS:
+        if not self._is_thin(right.shape[1]):
             return self.matrix @ right
         products = (sign * rows.transposed_times(rows.times(right)) for sign, rows in self.parts)
         return sum(products, np.zeros(right.shape))
@@ -155,13 +189,18 @@ class Meat:
                 _plus(meat, sign * (rows.thin.T @ rows.thin))
         return meat
 
+    def _is_thin(self, columns: int) -> bool:
+        """Whether a product with so many columns is quicker than writing M out."""
+        all_sparse = all(rows.is_sparse or len(rows) < self.width / 8 for _, rows in self.parts)
+        return columns <= FEW_COLUMNS or (all_sparse and columns < self.width / 8)
+
     def _square(self, parts: list[FloatArray]) -> FloatArray:
         whole = parts[0] if len(parts) == 1 else np.concatenate([np.zeros((0, self.width)), *parts])
         return whole.T @ whole
 
     def sandwich_diagonal(self, information: Information) -> FloatArray:
         """The diagonal of H⁻¹MH⁻¹."""
-        if len(information.rest) <= FEW_COLUMNS:
+        if self._is_thin(len(information.rest)):
             diagonal, low_rank = information.diagonal, information.low_rank
             squares = sum(sign * rows.column_squares() for sign, rows in self.parts)
             product = self.times(low_rank)

@@ -7,8 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, sum_by
-from warrantyglm.regression.solver.cellwise import CellwiseSums, Grouped, Moments, Responses
+from warrantyglm.regression.solver.cellwise import (
+    CellwiseSums,
+    Grouped,
+    Margins,
+    Moments,
+    Responses,
+)
 from warrantyglm.regression.solver.design_matrix import DesignMatrix
+from warrantyglm.regression.solver.grid import GridSums
 from warrantyglm.regression.solver.information import Gram
 from warrantyglm.regression.solver.observations import TableCells
 from warrantyglm.regression.solver.problem import LogLinearModel
@@ -100,8 +107,17 @@ class SeparableSums:
         """Σ μ²."""
         return float(self._means(beta).power(2).onto("age").sum())
 
-    def by_sale(self, beta: FloatArray) -> Grouped:
-        """Sums for each sale period."""
+    def margins(self, beta: FloatArray) -> Margins:
+        """Σ μ by cohort, by age and by calendar period."""
+        by_row, by_age, by_calendar = map(self._means(beta).onto, AXES)
+        return Margins(
+            by_row.reshape(-1, self.observed.table.n_types).sum(axis=1), by_age, by_calendar
+        )
+
+    def by_cluster(self, beta: FloatArray) -> Grouped:
+        """Sums for each sale period, or other cluster of cohorts."""
+        if self.observed.cluster != "sale":
+            return CellwiseSums(self.model).by_cluster(beta)
         sale = self.observed.sale
         return next(self._grouped(beta, sale, len(sale)))
 
@@ -221,4 +237,5 @@ Sums = CellwiseSums | SeparableSums
 
 def sums_for(model: LogLinearModel) -> Sums:
     """The faster form that suits the model."""
-    return SeparableSums.of(model) or CellwiseSums(model)
+    on_grid = GridSums.of(model) if model.penalty else None
+    return on_grid or SeparableSums.of(model) or CellwiseSums(model)

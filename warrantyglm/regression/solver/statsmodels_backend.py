@@ -1,6 +1,7 @@
 """The same fit by statsmodels' GLM on the written-out design matrix."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.errors import ModelError
-from warrantyglm.regression.solver.fitted import every_cell
+from warrantyglm.regression.solver.fitted import FittedCells, every_cell, new_rows
+from warrantyglm.regression.solver.frame_cells import amounts, offset_factors
 from warrantyglm.regression.solver.information import Gram, Information
 from warrantyglm.regression.solver.newton import Solution
 
@@ -38,6 +40,30 @@ def statsmodels_fit(solution: Solution, scale: float = 1.0) -> Any:
         # A saturated model fits every cell exactly, which statsmodels takes for separation.
         warnings.simplefilter("ignore")
         return glm.fit(scale=float(scale), tol=1e-10, tol_criterion="params", maxiter=50)
+
+
+def on_new_rows(
+    method: Callable[..., Any],
+    solution: Solution,
+    column: str | None,
+    exog: Any = None,
+    *args: Any,
+    **options: Any,
+) -> Any:
+    """Call a `predict` of statsmodels, on rows of the design or of the formula's own columns."""
+    names = np.array(solution.model.design.names)[solution.basis.kept]
+    if isinstance(exog, dict) or (isinstance(exog, pd.DataFrame) and not set(names) <= set(exog)):
+        rows = new_rows(exog)
+        if (fitted := FittedCells.of_frame(solution, rows)).reason:
+            raise ModelError(fitted.reason)
+        exog = pd.DataFrame(fitted.x.to_array()[:, solution.basis.kept], rows.index, names)
+        if not (args or {"exposure", "offset"} & set(options)):
+            size = amounts(rows, column) if column is not None and column in rows else 1.0
+            options["exposure"] = size * offset_factors(rows, solution.model.design.offsets)
+        if "exposure" in options:
+            options["exposure"] = np.asarray(options["exposure"]) * (fitted.rates > 0)
+    with np.errstate(divide="ignore"):
+        return method(exog, *args, **options)
 
 
 def by_statsmodels(solution: Solution) -> Solution:
