@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+import shlex
 from typing import Any
 
 from warrantyglm import __version__
@@ -16,6 +17,7 @@ TABLE_OPTIONS = (
     "exact_labels",
     "sales_sheet",
     "claims_sheet",
+    "claims_from",
     "sales_period",
     "undated",
     "engine",
@@ -25,6 +27,8 @@ _VARIANCES = ("poisson", "quasi", "mixed", "robust", "cohort")
 _OTHER_FLAGS = ("as_of", "period", "variance", "dispersion", "horizon", "tail", "cover", "level")
 _NAMED = "|".join((*FILE_OPTIONS, *TABLE_OPTIONS, *CHART_OPTIONS, *_OTHER_FLAGS))
 _TRANSLATIONS: list[tuple[str, Any]] = [
+    (r'\bdata\.(select|exclude)\(\{"(.+?)": \[(.+?)\]\}\)', lambda found: _choice(*found.groups())),
+    (r'\btabulate with by=("[^"]+")', r"add --by \1"),
     (r"\bTabulate with exact_age=True", "Add --exact-age"),
     (r'\b(sales|claims)_columns=\{"(\w+)": None\}', r"--\1-column \2="),
     (r'\b(sales|claims)_columns=\{"(\w+)": ([^{}]+)\}', r"--\1-column \2=\3"),
@@ -48,6 +52,12 @@ _TRANSLATIONS: list[tuple[str, Any]] = [
 def flag(name: str) -> str:
     """The flag for a Python option."""
     return f"--{name.replace('_', '-')}"
+
+
+def _choice(call: str, column: str, values: str) -> str:
+    name = "--only" if call == "select" else "--exclude"
+    pairs = (f"{column}={value}" for value in values[1:-1].split('", "'))
+    return " ".join(f"{name} {shlex.quote(pair)}" for pair in pairs)
 
 
 def in_flags(message: str) -> str:
@@ -160,11 +170,30 @@ def _inputs(parser: argparse.ArgumentParser, *, needed: bool) -> None:
     terms("--warranty-months", type=int, metavar="N")
     terms("--warranty-days", type=int, metavar="N")
     terms("--warranty-usage", type=float, metavar="N", help="the limit on mileage or hours")
+    terms(
+        "--warranty-for",
+        type=_terms,
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE:LIMITS",
+        help="other terms for some rows, such as System=Powertrain:months=60,usage=60000",
+    )
     terms("--renewing", action="store_true", help="cover starts again at each claim")
     terms("--production-months", type=int, metavar="N", help="the width of a production period")
     terms("--delay", choices=("auto", "none"), default="auto", help="allow for reporting delay")
     terms("--sales-period", choices=PERIODS, help="each sales row is a whole period's total")
     terms("--undated", choices=("unsold", "unknown"), help="what units without a sale date are")
+    rows = parser.add_argument_group("which rows count").add_argument
+    for name, purpose in (("--only", "keep only"), ("--exclude", "leave out")):
+        rows(
+            name,
+            type=_pair,
+            action="append",
+            default=[],
+            metavar="COLUMN=VALUE",
+            help=f"{purpose} the units or claims with this value; may be repeated",
+        )
+    rows("--claims-from", type=_number_or_text, metavar="DATE", help="the claims' first day")
     files = parser.add_argument_group(
         "ambiguous files (an error names the flag needed)"
     ).add_argument
@@ -192,7 +221,7 @@ def _by(parser: argparse.ArgumentParser, purpose: str) -> None:
 
 
 def _estimation(parser: argparse.ArgumentParser) -> None:
-    _by(parser, "a covariate, production_period or type; may be repeated")
+    _by(parser, "a column of either file, or production_period; may be repeated")
     parser.add_argument("--variance", choices=_VARIANCES)
     parser.add_argument("--dispersion", choices=("pearson", "ratio", "unit", "fletcher"))
     parser.add_argument(
@@ -221,6 +250,24 @@ def _role(text: str) -> tuple[str, str | None]:
     if not equals:
         raise argparse.ArgumentTypeError(f'"{text}" must be ROLE=HEADING, such as sale_date=WSD')
     return role.strip(), heading or None
+
+
+def _pair(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f'"{text}" must be COLUMN=VALUE, such as plant=Ulm')
+    return column.strip(), value
+
+
+def _terms(text: str) -> tuple[str, str, dict[str, float]]:
+    limit = r"\s*(months|days|usage)=(\d+(?:\.\d+)?)\s*"
+    rows, _, limits = text.rpartition(":")
+    if "=" not in rows or not re.fullmatch(f"{limit}(,{limit})*", limits):
+        raise argparse.ArgumentTypeError(
+            f'"{text}" must be like System=Powertrain:months=60,usage=60000 (or days=N)'
+        )
+    given = {name: float(n) if "." in n else int(n) for name, n in re.findall(limit, limits)}
+    return (*_pair(rows), given)
 
 
 def _number_or_text(text: str) -> float | str:

@@ -21,6 +21,7 @@ from warrantyglm.reporting.study import Study, a_year, cover_ends, knows_product
 from warrantyglm.reporting.writers.files import check_target, csv_text, write_whole
 from warrantyglm.results import Result, as_text, format_number
 from warrantyglm.tables import ClaimTable
+from warrantyglm.tables.cover import claims_column
 
 
 @dataclass(frozen=True)
@@ -119,8 +120,14 @@ def forecast(options: Namespace) -> Printed:
     if len(options.formula) + len(options.model) > 1:
         raise OptionError("A forecast takes one --formula or one --model.")
     table = table_of(read(options), options)
+    # Claims under different covers stop at different ages, so they are forecast apart.
+    apart = [name for name in [claims_column(table.data)] if name]
+    if apart and not set(apart) <= set(table.by):
+        table = table.retabulate(by=[*table.by, *apart])
+    if apart and not options.formula and not options.model:
+        options.by, apart = [], [*table.by]
     fitted = [m.fit if isinstance(m, Answer) else m for m in models(table, options)]
-    basis = fitted[0] if fitted else claim_rates(table, options.variance, options.dispersion)
+    basis = fitted[0] if fitted else claim_rates(table, options.variance, options.dispersion, apart)
     shared = {name: getattr(options, name) for name in ("level", "seed", "tail", "cover")}
     if options.reserve:
         result = prediction.reserve(basis, horizon=options.horizon, **shared, **money)

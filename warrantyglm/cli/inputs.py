@@ -1,5 +1,6 @@
 """From the flags to audited data, tables and fitted models."""
 
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from keyword import iskeyword
@@ -8,8 +9,10 @@ from typing import Any
 
 from warrantyglm.cli.arguments import CHART_OPTIONS, FILE_OPTIONS, TABLE_OPTIONS, flag
 from warrantyglm.data import Warranty, WarrantyData, load, read_nevada
+from warrantyglm.data.cautions import wording
+from warrantyglm.data.labels import MISSING
 from warrantyglm.data.nevada import is_nevada
-from warrantyglm.errors import OptionError
+from warrantyglm.errors import DataWarning, OptionError, WarrantyWarning, warn
 from warrantyglm.formula.design import columns_used
 from warrantyglm.regression import RegressionFit, glm, named_model
 from warrantyglm.regression.catalogue import Answer
@@ -27,17 +30,65 @@ def input_paths(options: Namespace) -> list[Path]:
 
 
 def read(options: Namespace) -> WarrantyData:
-    """Load two files, one file, or a Nevada chart."""
-    if options.sales is None:
-        raise OptionError(
-            "Name the sales and claims files: warrantyglm fit SALES CLAIMS --as-of DATE"
-        )
-    warranty = Warranty(
+    """The rows that the flags choose. What is amiss only in the others is not warned of."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", WarrantyWarning)
+        data = _load(options)
+        noted = set(data.notes)
+        if options.production_months is not None:
+            data = data.with_production_period(months=options.production_months)
+        for keeps, pairs in ((True, options.only), (False, options.exclude)):
+            for column in dict(pairs):
+                values = [value or MISSING for name, value in pairs if name == column]
+                data = _choose(data, column, values, keeps=keeps)
+                noted |= set(data.notes)
+    for each in caught:
+        if str(each.message) not in noted:
+            warnings.warn(each.message, stacklevel=2)
+    said = {wording(str(each.message)) for each in caught}
+    for note in data.notes:
+        if wording(note) in said:
+            warn(note, DataWarning)
+    as_given = options.command == "check" or options.production_months is not None
+    return data if as_given or data.inputs.claims.chart else with_few_periods(data)
+
+
+def _choose(data: WarrantyData, column: str, values: list[str], *, keeps: bool) -> WarrantyData:
+    """Commas separate values, unless the text as a whole is one."""
+    choose = data.select if keeps else data.exclude
+    try:
+        return choose({column: values})
+    except OptionError:
+        if not any("," in value for value in values):
+            raise
+        return choose({column: [part.strip() for value in values for part in value.split(",")]})
+
+
+def _warranty(options: Namespace) -> Warranty:
+    default = Warranty(
         months=options.warranty_months,
         days=options.warranty_days,
         usage=options.warranty_usage,
         renewing=options.renewing,
     )
+    if not options.warranty_for:
+        return default
+    column, *others = dict.fromkeys(name for name, _, _ in options.warranty_for)
+    if others:
+        raise OptionError(
+            f'--warranty-for takes one column, not both "{column}" and "{others[0]}".'
+        )
+    terms = {value: Warranty(**limits) for _, value, limits in options.warranty_for}
+    return Warranty.by(column, terms, default=None if default == Warranty() else default)
+
+
+def _load(options: Namespace) -> WarrantyData:
+    """Two files, one file, or a Nevada chart."""
+    if options.sales is None:
+        raise OptionError(
+            "Name the sales and claims files: warrantyglm fit SALES CLAIMS --as-of DATE"
+        )
+    warranty = _warranty(options)
     general, of_tables, of_chart = (
         _given(options, names) for names in (FILE_OPTIONS, TABLE_OPTIONS, CHART_OPTIONS)
     )
@@ -51,7 +102,7 @@ def read(options: Namespace) -> WarrantyData:
     _refuse(of_chart, f"{options.sales} is not read as a Nevada chart")
     if options.as_of is None:
         raise OptionError("Give the last day that the files cover, such as --as-of 2024-12-31.")
-    data = load(
+    return load(
         options.sales,
         options.claims,
         as_of=options.as_of,
@@ -61,9 +112,6 @@ def read(options: Namespace) -> WarrantyData:
         **general,
         **of_tables,
     )
-    if options.production_months is not None:
-        return data.with_production_period(months=options.production_months)
-    return data if options.command == "check" else with_few_periods(data)
 
 
 def table_of(data: WarrantyData, options: Namespace) -> ClaimTable:
@@ -105,8 +153,12 @@ def _factor(heading: str) -> str:
 
 def _with_columns(table: ClaimTable, formulas: list[str]) -> ClaimTable:
     assert table.data is not None
-    offered = [*table.data.covariates, *table.data.claim_attributes]
-    known = [*Variables(table).names, *offered]
+    built_in = Variables(table).names
+    offered = [
+        *table.data.covariates,
+        *(n for n in table.data.claim_attributes if n not in built_in),
+    ]
+    known = [*built_in, *offered]
     used = (name for formula in formulas for name in columns_used(formula, known))
     return table_by(table, list(dict.fromkeys(name for name in used if name in offered)), None)
 

@@ -1,7 +1,7 @@
 """The account of every input row: kept, or excluded for a named reason."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,8 @@ from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.results import Description, Result
 
 _LARGE_SHARE = 0.05
+# The user's selections are reasons too, numbered from here to the top of a one-byte code.
+SELECTIONS = range(32, 128)
 
 
 class Reason(IntEnum):
@@ -37,11 +39,15 @@ class Reason(IntEnum):
     PAST_USAGE_LIMIT = 13
     BEFORE_ENTRY_DATE = 14
     AFTER_END_DATE = 15
+    REJECTED = 16
+    BEFORE_COVER_STARTS = 17
+    BEFORE_CLAIMS_FROM = 18
 
     @property
     def text(self) -> str:
         """The reason as the audit words it."""
-        return self.name.lower().replace("_", " ").replace("as of", "as_of")
+        words = self.name.lower().replace("_", " ")
+        return words.replace("as of", "as_of").replace("claims from", "claims_from")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +57,7 @@ class Screened:
     source: Source
     frame: Frame
     tally: pd.DataFrame  # reason, rows, and cost where known
+    selections: Mapping[int, str] = field(default_factory=dict)  # their codes, and their wording
 
     def __getstate__(self) -> dict[str, Any]:
         engine = self.source.engine
@@ -65,6 +72,11 @@ class Screened:
     def sale_dates(self) -> FloatArray:
         """Of a sales table, the days on which kept units were sold."""
         return self.kept_tally["sale_date"].to_numpy(float)
+
+    @property
+    def texts(self) -> dict[int, str]:
+        """The wording of each code of `reason`."""
+        return {reason.value: reason.text for reason in Reason} | dict(self.selections)
 
     def rows(self, *reasons: Reason) -> int:
         """The number of rows under these reasons."""
@@ -86,7 +98,7 @@ class Audit(Result):
             for code, line in sums.iterrows():
                 outcome = "excluded" if code else "kept"
                 cost = line.get("cost", np.nan)
-                lines.append((name, outcome, Reason(code).text, int(line["rows"]), float(cost)))
+                lines.append((name, outcome, table.texts[code], int(line["rows"]), float(cost)))
             lines += [(name, "excluded", *item, np.nan) for item in table.source.skipped.items()]
         return pd.DataFrame(lines, columns=["table", "outcome", "reason", "rows", "cost"])
 
@@ -97,7 +109,7 @@ class Audit(Result):
             excluded = nw.col("reason") != int(Reason.KEPT)
             excluded_rows = table.source.engine.fetch(table.frame, ["row", "reason"], excluded)
             rows = excluded_rows["row"].to_numpy()
-            texts = excluded_rows["reason"].map({reason.value: reason.text for reason in Reason})
+            texts = excluded_rows["reason"].map(table.texts)
             places = table.source.positions(rows)
             front = pd.DataFrame({"table": name, "row": places, "reason": texts.to_numpy()})
             written = table.source.original(rows).reset_index(drop=True)
@@ -109,7 +121,8 @@ class Audit(Result):
     def cautions(self, expected: Reason = Reason.AFTER_AS_OF) -> list[str]:
         """A sentence for each table that lost a large share of its rows.
 
-        Rows after `as_of` do not count, nor do sales rows excluded for the `expected` reason.
+        Rows that are meant to go do not count: those outside the dates or the selections that the
+        user gave, rejected claims, and sales rows excluded for the `expected` reason.
         """
         sentences = []
         for name, table in self._tables.items():
@@ -117,7 +130,8 @@ class Audit(Result):
                 int
             )
             counts[[Reason.AFTER_AS_OF, *[expected] * (name == "sales")]] = 0
-            lost = np.append(0, counts[1:])
+            lost = np.append(0, counts[1 : len(Reason)])
+            lost[[Reason.REJECTED, Reason.BEFORE_CLAIMS_FROM]] = 0
             if lost.sum() > _LARGE_SHARE * counts.sum():
                 codes = np.argsort(-lost, kind="stable")[: np.count_nonzero(lost)]
                 why = ", ".join(f"{lost[code]:,} {Reason(code).text}" for code in codes)
@@ -130,12 +144,7 @@ class Audit(Result):
 
     def describe(self) -> Description:
         """The inputs, and the heading that each role was read from."""
-        facts = {
-            f"{name} table": f"{table.source.name} ("
-            + ", ".join(f'{role} = "{heading}"' for role, heading in table.source.headings.items())
-            + ")"
-            for name, table in self._tables.items()
-        }
+        facts = {f"{name} table": _roles(table.source) for name, table in self._tables.items()}
         return Description("Audit of the input rows", facts, self.cautions())
 
     def preview(self) -> pd.DataFrame:
@@ -144,6 +153,12 @@ class Audit(Result):
         if costs.isna().all():
             return frame
         return frame.assign(cost=["" if np.isnan(cost) else f"{cost:,.2f}" for cost in costs])
+
+
+def _roles(source: Source) -> str:
+    roles = {**source.headings, **({"status": source.status} if source.status else {})}
+    listed = ", ".join(f'{role} = "{heading}"' for role, heading in roles.items())
+    return f"{source.name} ({listed})"
 
 
 def _as_objects(column: pd.Series) -> pd.Series:

@@ -9,19 +9,25 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from warrantyglm.data.attributes import CLAIM_COLUMNS, RESERVED, ClaimLines, attribute_columns
 from warrantyglm.data.audit import Audit, Reason, Screened
+from warrantyglm.data.cautions import OF_ROWS, row_cautions, row_remarks, wording
+from warrantyglm.data.choosing import chosen_inputs
+from warrantyglm.data.cover import LENGTHS, OWN_SPAN, lengths_of_cover, own_spans
 from warrantyglm.data.inputs import Inputs, time_on
+from warrantyglm.data.labels import MISSING as MISSING
+from warrantyglm.data.labels import as_labels
 from warrantyglm.data.production import DERIVED, OF_SALE, Breaks, Derivation, EvenPeriods
-from warrantyglm.data.screen import KEPT, Terms, claim_covariate
+from warrantyglm.data.screen import KEPT, NEVER, Terms, claim_covariate
 from warrantyglm.data.warranty import Warranty
-from warrantyglm.errors import DataError, OptionError, suggest
+from warrantyglm.docstrings import documented
+from warrantyglm.errors import DataError, DataWarning, OptionError, suggest, warn, without_notes
 from warrantyglm.io.backends.base import Frame, Summaries, as_array
 from warrantyglm.io.source import with_labels
 from warrantyglm.results import Description, Result
 from warrantyglm.time_axis import TimeAxis
 from warrantyglm.validation import By, column_names
 
-MISSING = "(missing)"
 _SHORT = {
     "sale_date": "sale",
     "entry_date": "entry",
@@ -29,22 +35,11 @@ _SHORT = {
     "claim_date": "time",
     "report_date": "report",
     "total": "cost",
+    "paid_date": "paid_date",
 }
-_CLAIM_COLUMNS = (
-    "row",
-    "unit",
-    "time",
-    "age",
-    "report",
-    "claims",
-    "cost",
-    "usage",
-    "odometer",
-    "type",
-)
 _UNITS: Summaries = {"units": ("units", "sum")}
 _UNDATED = nw.col("reason") == int(Reason.MISSING_DATE)
-_RESERVED = {*_CLAIM_COLUMNS, *_SHORT.values(), "units", "follow_up", "calendar", "exposure"}
+_OF_COVER = ("start", "covered")  # of each unit, where covers differ
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +89,7 @@ class WarrantyData(Result):
 
     @property
     def warranty(self) -> Warranty:
-        """The cover; unlimited when none was given."""
+        """The cover; unlimited when none was given. Where it varies, its limits are the longest."""
         return self.terms.warranty
 
     @property
@@ -135,10 +130,18 @@ class WarrantyData(Result):
     @property
     def claim_attributes(self) -> list[str]:
         """The columns of the claims that `by` accepts. Every unit is exposed to each value."""
-        return ["type"] if self.has("type") else []
+        return list(self._attributes)
+
+    @property
+    def has_windows(self) -> bool:
+        """Whether units sold on one day can differ in their `entry` or `end`."""
+        own_cover = "covered" in self.screened_sales.frame.columns
+        return own_cover or self.has("entry_date") or self.has("end_date")
 
     def has(self, role: str) -> bool:
         """Whether the input has a column in this role."""
+        if role == "status":
+            return self.screened_claims.source.status is not None
         claims_own = role in self.screened_claims.source.headings and role != "production_date"
         return claims_own or role in self.screened_sales.source.headings
 
@@ -150,6 +153,68 @@ class WarrantyData(Result):
         return replace(
             earlier, undated_are=self.undated_are, derived=self.derived, read_with=self.read_with
         )
+
+    @documented
+    def select(self, where: Mapping[str, Any] | None = None, /, **columns: Any) -> "WarrantyData":
+        """Keep only the rows that have these values, in every column named.
+
+        Choosing units takes their claims along. Choosing claims leaves the exposure alone.
+
+        Parameters
+        ----------
+        where : dict, optional
+            For each column of either table, a value or a list of them. None stands for a blank.
+        columns
+            The same, as keywords.
+
+        Returns
+        -------
+        WarrantyData
+            The same files. Each column named is a line of the `audit`.
+
+        Examples
+        --------
+        >>> data = wg.simulate_fleet(1000, covariates={"plant": ["A", "B"]}).load("2024-06-30")
+        >>> data.select(plant="A").n_units + data.select(plant="B").n_units
+        1000.0
+        """
+        return self._chosen(where, columns, keeps=True)
+
+    @documented
+    def exclude(self, where: Mapping[str, Any] | None = None, /, **columns: Any) -> "WarrantyData":
+        """Leave out the rows that have one of these values, in any column named.
+
+        Parameters
+        ----------
+        where : dict, optional
+            For each column of either table, a value or a list of them. None stands for a blank.
+        columns
+            The same, as keywords.
+
+        Returns
+        -------
+        WarrantyData
+            The same files. Each column named is a line of the `audit`.
+
+        Examples
+        --------
+        >>> data = wg.simulate_fleet(1000, types={"fault": 9, "noise": 1}).load("2024-06-30")
+        >>> data.exclude(type="noise").n_units
+        1000.0
+        """
+        return self._chosen(where, columns, keeps=False)
+
+    def reviewed(self) -> "WarrantyData":
+        """These data with fresh notes on the rows that are kept. New cautions are warned of."""
+        made, terms = self.screened_claims, self.terms
+        expected = Reason.AFTER_AS_OF if self.undated_are is None else Reason.MISSING_DATE
+        cautions = row_cautions(self.screened_sales, made, terms, expected)
+        for caution in cautions:
+            # The same doubt with other figures, after a selection, is not raised twice.
+            if not any(wording(caution) == wording(note) for note in self.notes):
+                warn(caution, DataWarning)
+        notes = (*without_notes(self.notes, OF_ROWS), *cautions, *row_remarks(made, terms))
+        return replace(self, notes=notes)
 
     def with_production_period(
         self,
@@ -191,7 +256,8 @@ class WarrantyData(Result):
         """The units, pooled: the `by` columns, `sale`, `entry`, `end`, `units` and `follow_up`.
 
         `entry` and `end` are the first and last times observed; `end` is infinite for units still
-        in service. `follow_up` is the last age that is observed and within the age limit of cover.
+        in service. They allow for `claims_from` and for a unit's own cover, so either may be after
+        `as_of`. `follow_up` is the last age that is observed and within the age limit of cover.
         """
         names = column_names(by)
         sold = self.pool(self.screened_sales.frame, names, ["sale", "entry", "end"], KEPT)
@@ -205,24 +271,30 @@ class WarrantyData(Result):
         """Units that were excluded for want of a sale date: the `by` columns and `units`."""
         return self.pool(self.screened_sales.frame, column_names(by), [], _UNDATED)
 
-    def claims(self, by: By = None, *, columns: Iterable[str] = _CLAIM_COLUMNS) -> pd.DataFrame:
+    def claims(self, by: By = None, *, columns: Iterable[str] = CLAIM_COLUMNS) -> pd.DataFrame:
         """A row per claim, with its unit's `by` columns, `sale`, `entry` and `end`.
 
         The other `columns`, where the input has them: `row`, `unit` (an integer key), `time`,
         `age`, `report`, `claims` (a count), `cost`, `usage`, `odometer` (usage as written,
-        placeholders included) and `type`.
+        placeholders included), `type`, `paid_date` (missing until paid) and `recovery`. Any of the
+        `claim_attributes` may be asked for too.
         """
         return self.claim_rows(KEPT, column_names(by), set(columns))
+
+    def disagreements(self, attributes: Iterable[str]) -> list[str]:
+        """A sentence for each of these attributes on which the lines of some claims disagree."""
+        columns = dict.fromkeys(self._attributes[name] for name in attributes)
+        return [text for column in columns for text in self._lines.disagreement(column)]
 
     def pre_delivery(self, by: By = None) -> pd.DataFrame:
         """Claims made before the sale of a unit that is in `cohorts`, in the form of `claims`."""
         early = (nw.col("reason") == int(Reason.BEFORE_SALE)) & (
             nw.col("unit_reason") == int(Reason.KEPT)
         )
-        return self.claim_rows(early, column_names(by), set(_CLAIM_COLUMNS))
+        return self.claim_rows(early, column_names(by), set(CLAIM_COLUMNS))
 
     def last_covered(self, sale: Any) -> Any:
-        """The last time within the age limit of cover; infinite if there is none or it renews."""
+        """The last time within the longest cover; infinite if there is none or it renews."""
         warranty = Warranty() if self.warranty.renewing else self.warranty
         return warranty.ends(sale, self.axis) - 1 / self.axis.resolution
 
@@ -256,12 +328,23 @@ class WarrantyData(Result):
             "production_date"
         ]
 
+    def units_that_left(self) -> float:
+        """Units whose `end_date` came before both `as_of` and the end of their own cover."""
+        sold, ended = self.screened_sales, nw.col("end_date")
+        if not self.has("end_date"):
+            return 0.0
+        early = KEPT & (ended < self.terms.as_of) & (ended < nw.col("covered"))
+        return float(
+            sold.source.engine.totals(sold.frame, ["reason"], _UNITS, early)["units"].sum()
+        )
+
     def pool(
         self, frame: Frame, by: list[str], times: list[str], chosen: nw.Expr | None = None
     ) -> pd.DataFrame:
         """The `chosen` units of the sales `frame`, summed by the `by` columns and `times`."""
         source = self.screened_sales.source
         keys = [*(role for role in _SHORT if role in source.headings), *self._stored(by)]
+        keys += [name for name in _OF_COVER if name in frame.columns]
         if chosen is KEPT and keys == ["sale_date"] and self.inputs.sales_period is None:
             # The audit has counted them already.
             sums = {
@@ -286,8 +369,16 @@ class WarrantyData(Result):
             self.screened_claims.source,
             self.inputs.by_id,
         )
+        attributes = {n: c for n, c in self._attributes.items() if n in wanted or n in by}
+        by = [name for name in by if name not in attributes]
         frame, engine, stored = self.screened_claims.frame, claims.engine, self._stored(by)
-        needed = wanted | {"sale", "time", *("entry", "end") * by_id}
+        needed = (wanted - attributes.keys()) & {*CLAIM_COLUMNS}
+        needed |= {
+            "sale",
+            "time",
+            *("entry", "end", *_OF_COVER) * by_id,
+            *["row"] * bool(attributes),
+        }
         names = [c for c in frame.columns if _SHORT.get(c, c) in needed and c != "cost"]
         books = claims.books({name: name for name in names})
         where: nw.Expr | None = chosen & nw.col("leads")
@@ -313,12 +404,33 @@ class WarrantyData(Result):
             rows[name] = rows[name].astype(float, copy=False)
         if "age" in wanted:
             rows["age"] = rows["time"] - rows["sale"]
+        for name, column in attributes.items():
+            rows[name] = as_labels(pd.Series(self._lines.of_rows(column, rows["row"])))
+        if "row" not in wanted:
+            rows.pop("row", None)
         for name, source in (("row", claims), ("unit", sales)):
             if name in rows:
                 rows[name] = source.positions(rows[name])
-        if "type" in rows:
-            rows["type"] = as_labels(pd.Series(rows["type"]))
         return pd.DataFrame(rows, copy=False)
+
+    def _chosen(self, where: Any, columns: Mapping[str, Any], *, keeps: bool) -> "WarrantyData":
+        periods = {**OF_SALE, **(self.derived if self.has("production_date") else {})}
+        periods.pop("storage_days", None)
+        as_of = self.terms.as_of if self.axis.kind == "number" else self.as_of
+        screened = self.screened_sales, self.screened_claims
+        inputs = chosen_inputs(self.inputs, *screened, self.terms, periods, where, columns, keeps)
+        terms, sold, made, _ = inputs.screen(as_of)
+        changes = {"screened_sales": sold, "screened_claims": made}
+        return replace(self, inputs=inputs, terms=terms, **changes).reviewed()  # type: ignore[arg-type]
+
+    @property
+    def _attributes(self) -> dict[str, str]:
+        every = attribute_columns(self.screened_sales.source, self.screened_claims.source)
+        return {name: column for name, column in every.items() if name not in self.derived}
+
+    @property
+    def _lines(self) -> ClaimLines:
+        return ClaimLines(self.screened_claims.source, self.screened_claims.frame)
 
     def _own_column(self, stored: str) -> str:
         """Without unit ids, a claim's covariates must stand in the claims table too."""
@@ -338,8 +450,9 @@ class WarrantyData(Result):
     def _stored(self, by: list[str]) -> list[str]:
         """The engine's columns from which the `by` columns are made."""
         sales = self.screened_sales.source
+        by = [name for name in by if name not in (LENGTHS, OWN_SPAN)]
         for name in by:
-            if name in sales.covariates and name in _RESERVED:
+            if name in sales.covariates and name in RESERVED:
                 raise DataError(f'{sales.name}: "{name}" names a result column. Rename it.')
             if name in self.covariates:
                 continue
@@ -348,35 +461,52 @@ class WarrantyData(Result):
                     f'"{name}" needs production dates, and none were found in {sales.name}. '
                     'Name the column with sales_columns={"production_date": HEADING}.'
                 )
-            hint = suggest(name, self.covariates)
-            if name in self.screened_claims.source.covariates:
-                hint = f' To split claims by it, load with claims_columns={{"type": "{name}"}}.'
+            hint = suggest(name, [*self.covariates, *self._attributes])
+            if name in self._attributes:
+                hint = f' It belongs to the claims: take one value with data.select({{"{name}": ...}}).'
+            elif name in self.screened_claims.source.covariates:
+                hint = " The claims' column of that name must be renamed, as results use the name."
             raise OptionError(f'"{name}" is not a covariate in {sales.name}.{hint}')
         read = (name for name in by if name in sales.covariates or not self.is_of_sale(name))
         return list(dict.fromkeys(sales.covariates.get(name, "production_date") for name in read))
 
     def is_of_sale(self, name: str) -> bool:
-        return name in OF_SALE and name not in self.derived
+        return name == LENGTHS or (name in OF_SALE and name not in self.derived)
 
     def _finish(self, columns: dict[str, Any], by: list[str]) -> dict[str, Any]:
         """Short names, the default window of observation, and the `by` columns."""
         rows = {_SHORT.get(name, name): values for name, values in columns.items()}
         rows["sale"] = sale = self._times(rows["sale"])
-        rows["entry"] = self._times(np.fmax(rows.get("entry", sale), sale))
+        entry = np.fmax(rows.get("entry", sale), sale)
+        for start in (rows.get("start"), self.terms.claims_from):
+            entry = entry if start is None else np.fmax(entry, start)
+        rows["entry"] = self._times(entry)
         if "end" in rows:
             rows["end"] = np.where(rows["end"] < self.terms.as_of, rows["end"], np.inf)
         else:
             rows["end"] = np.full(len(sale), np.inf)
+        if "covered" in rows:
+            # The longest cover needs no end of its own: `last_covered` gives it.
+            last = np.minimum(self.last_covered(np.nan_to_num(sale)), NEVER)
+            steps = self.axis.resolution
+            covered = (np.ceil((rows["covered"] + 1) * steps - 1e-9) - 1) / steps
+            rows["end"] = np.minimum(rows["end"], np.where(covered < last, covered, np.inf))
         covariates, stored = self.screened_sales.source.covariates, self._stored(by)
         made = {
             name: rows[covariates[name]] if name in covariates else self.derive(name, rows)
             for name in by
         }
         labels = {name: as_labels(pd.Series(values, copy=False)) for name, values in made.items()}
-        return labels | {name: values for name, values in rows.items() if name not in stored}
+        return labels | {
+            name: values for name, values in rows.items() if name not in (*stored, *_OF_COVER)
+        }
 
     def derive(self, name: str, rows: dict[str, Any]) -> Any:
         sold = rows["sale"].astype(float)
+        if name == LENGTHS:
+            return lengths_of_cover(self.warranty, self.axis, sold)
+        if name == OWN_SPAN:
+            return own_spans(sold, rows.get("start", sold), rows["covered"])
         if self.is_of_sale(name):
             return OF_SALE[name](sold, sold, self.axis)
         built = nw.from_native(pd.DataFrame({"built": rows["production_date"]}, dtype=float))
@@ -388,19 +518,3 @@ class WarrantyData(Result):
             times.dtype.kind == "i" or not np.isnan(times).any()
         )
         return times.astype(np.int32 if whole else float, copy=False)
-
-
-def as_labels(values: pd.Series) -> pd.Series:
-    """Text as a categorical in which missing is a level of its own; numbers and dates unchanged."""
-    if values.dtype.kind in "iufM" or (values.dtype.kind == "b" and not values.hasnans):
-        plain = getattr(values.dtype, "numpy_dtype", values.dtype)
-        return values.astype(float if values.hasnans and values.dtype.kind != "M" else plain)
-    labels = values.astype("category").cat.remove_unused_categories()
-    if not labels.cat.ordered:
-        labels = labels.cat.reorder_categories(labels.cat.categories.sort_values())
-    if labels.hasnans:
-        labels = labels.cat.rename_categories(str)
-        if MISSING not in labels.cat.categories:
-            labels = labels.cat.add_categories(MISSING)
-        labels = labels.fillna(MISSING)
-    return labels

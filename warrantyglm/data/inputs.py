@@ -11,10 +11,14 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.data.audit import Reason, Screened
+from warrantyglm.data.cover import cover_column, with_unit_cover
 from warrantyglm.data.screen import KEPT, Terms, screen_claims, screen_sales
+from warrantyglm.data.selection import Selection
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.errors import DataError, OptionError
-from warrantyglm.io.parse.dates import parse_as_of
+from warrantyglm.io.options import ReadOptions
+from warrantyglm.io.parse.cells import spell
+from warrantyglm.io.parse.dates import parse_as_of, parse_times
 from warrantyglm.io.source import Source
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.time_axis import DAYS, PeriodName, TimeAxis, first_day, month_of
@@ -51,6 +55,8 @@ class Inputs:
     time_unit: PeriodName | None = None
     sales_period: PeriodName | None = None
     yearless: bool = False
+    claims_from: Any = None
+    selections: tuple[Selection, ...] = ()
 
     @property
     def by_id(self) -> bool:
@@ -77,7 +83,12 @@ class Inputs:
     def screen(self, as_of: Any) -> tuple[Terms, Screened, Screened, float]:
         """The terms, both screened tables, and the observed share of the last tick."""
         axis, last_day = self.axis, parse_as_of(as_of)[0]
-        terms = Terms(axis, time_on(axis, as_of), self.warranty)
+        column = cover_column(self.warranty, self.sales, self.claims)
+        terms = Terms(
+            axis, time_on(axis, as_of), self.warranty, column, self._first_time(), self.selections
+        )
+        if terms.claims_from is not None and terms.claims_from > terms.as_of:
+            raise OptionError(f"claims_from={self.claims_from} is after as_of={as_of}.")
         sales, claims = (
             _on_axis(replace(table, engine=table.engine.scoped()), axis, last_day)
             for table in (self.sales, self.claims)
@@ -85,6 +96,7 @@ class Inputs:
         sold = self._screen_sales(sales, terms)
         if not sold.kept_tally["units"].sum() > 0:
             raise DataError(_nothing_sold(sold, as_of, axis))
+        sold, terms = with_unit_cover(sold, terms)
         scale = 1.0
         if "claim_date" not in claims.headings and axis.unit and not self.numeric:
             scale = DAYS[age_unit(claims, self.time_unit) or axis.unit] / DAYS[axis.unit]
@@ -96,6 +108,33 @@ class Inputs:
             first, after = first_day([terms.as_of, terms.as_of + 1])
             share = float((last_day + 1 - first) / (after - first))
         return terms, sold, made, share
+
+    def _first_time(self) -> float | None:
+        """`claims_from` on the axis. A month stands for its first day."""
+        if self.claims_from is None:
+            return None
+        axis, given = self.axis, self.claims_from
+        try:
+            time, day = time_on(axis, given), parse_as_of(given)[0]
+        except OptionError as error:
+            raise OptionError(
+                f"claims_from={given!r} must be the first day that the claims cover, such as "
+                '"2024-01-01", or a plain number if the times are numbers.'
+            ) from error
+        if axis.kind == "number":
+            return time
+        if isinstance(given, pd.Period):
+            day = parse_as_of(given.start_time)[0]
+        elif parse_times(pd.Series([spell(given).strip()]), ReadOptions()).kind == "month":
+            day = float(first_day(month_of(day)))
+        if axis.kind == "day":
+            return day
+        if day != first_day(month_of(day)):
+            raise OptionError(
+                f"claims_from={given} is inside a month, but the dates are months. Give the first "
+                f'whole one: claims_from="{axis.format(time + 1)}".'
+            )
+        return float(month_of(day))
 
     def _screen_sales(self, sales: Source, terms: Terms) -> Screened:
         if self.sales_period is None:
@@ -117,6 +156,8 @@ def _on_axis(source: Source, axis: TimeAxis, last_day: float) -> Source:
             frame = source.engine.recode(frame, role, role, rule)
         elif kind == "month" and role == "end_date":
             frame = source.engine.recode(frame, role, role, partial(_month_end, last_day=last_day))
+        elif kind == "month" and role == "cover_end":
+            frame = source.engine.recode(frame, role, role, partial(_month_end, last_day=-np.inf))
     return replace(source, frame=frame)
 
 
@@ -157,7 +198,7 @@ def _spread(sales: Source, terms: Terms, period: PeriodName) -> Screened:
     )
     tally = sold.tally.copy()
     tally.loc[tally["reason"] == Reason.KEPT, "units"] *= days / over
-    return Screened(sales, frame.drop("period", "day", "over"), tally)
+    return Screened(sales, frame.drop("period", "day", "over"), tally, sold.selections)
 
 
 def _period_start(periods: Any, days: FloatArray) -> Any:
@@ -182,7 +223,7 @@ def _resolution(sold: Screened, made: Screened, terms: Terms) -> int:
 
 def _nothing_sold(sold: Screened, as_of: Any, axis: TimeAxis) -> str:
     counts = sold.tally.groupby("reason")["rows"].sum()
-    why = ", ".join(f"{rows:,} {Reason(code).text}" for code, rows in counts.items())
+    why = ", ".join(f"{rows:,} {sold.texts[code]}" for code, rows in counts.items())
     later = sold.tally.loc[sold.tally["reason"] == Reason.AFTER_AS_OF, "sale_date"]
     fix = f" The first sale is on {axis.format(later.min())}; check as_of." if len(later) else ""
     if set(counts.index) == {Reason.MISSING_DATE}:

@@ -7,8 +7,10 @@ from typing import Any, Literal
 import pandas as pd
 
 from warrantyglm.data.audit import Reason
+from warrantyglm.data.cover import check_cover
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.inputs import Inputs, age_unit
+from warrantyglm.data.replacements import follow_replacements
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.docstrings import documented
 from warrantyglm.errors import DataError, DataWarning, OptionError, suggest, warn
@@ -35,6 +37,7 @@ def load(
     *,
     as_of: Any,
     warranty: Warranty | None = None,
+    claims_from: Any = None,
     sales_columns: Columns | None = None,
     claims_columns: Columns | None = None,
     time_unit: PeriodName | None = None,
@@ -61,6 +64,9 @@ def load(
         A row per unit, or totals with a `units` column. It must hold every unit sold.
     claims : path or frame, optional
         A row per claim. Leave it out for one table with a row per unit and a failure date.
+    claims_from : date or number, optional
+        The first day that the claims cover, if they begin after the sales do. Earlier time in
+        service then counts for nothing.
     sales_period : {"day", "week", "month", "quarter", "year"}, optional
         Each sales row is the total of such a period, to be spread over its days.
     undated : {"unsold", "unknown"}, optional
@@ -104,8 +110,11 @@ def load(
         sales, claims, sales_columns, claims_columns, options, claims_sheet, engine
     )
     tables = tables[0], match_covariates(*tables, exact=exact_labels)
-    inputs = Inputs(*tables, warranty or Warranty(), numeric, time_unit, sales_period)
+    inputs = Inputs(
+        *tables, warranty or Warranty(), numeric, time_unit, sales_period, claims_from=claims_from
+    )
     given = {**vars(options), "sales_period": sales_period, "undated": undated}
+    given["claims_from"] = claims_from
     given |= {"sales_sheet": given.pop("sheet"), "claims_sheet": claims_sheet}
     given |= {"exact_labels": exact_labels or None, "numeric_time": None}
     read_with = {name: value for name, value in given.items() if value is not None}
@@ -116,7 +125,7 @@ def from_inputs(inputs: Inputs, as_of: Any, *, undated: Undated | None = None) -
     """Link and audit typed tables, and warn of whatever could distort a result."""
     notes = [*inputs.sales.notes, *inputs.claims.notes]
     if inputs.by_id:
-        sales, claims = link(inputs.sales, inputs.claims)
+        sales, claims = link(inputs.sales, follow_replacements(inputs.sales, inputs.claims))
         inputs = replace(inputs, sales=sales, claims=claims)
         notes = [*sales.notes, *claims.notes]
     elif "sale_date" not in inputs.claims.headings:
@@ -132,14 +141,11 @@ def from_inputs(inputs: Inputs, as_of: Any, *, undated: Undated | None = None) -
             'sales_period="month" to confirm.'
         )
         notes.append(warn(message, DataWarning))
+    cautions = check_cover(inputs.warranty, inputs.sales, inputs.claims)
     data = WarrantyData.screened(inputs, as_of)
-    cautions = [*_undated_cautions(data, undated), *_date_cautions(data), *_claim_cautions(data)]
-    if undated is None:
-        cautions += data.audit.cautions()
-    else:
-        cautions += data.audit.cautions(expected=Reason.MISSING_DATE)
+    cautions += [*_undated_cautions(data, undated), *_date_cautions(data)]
     notes += [warn(caution, DataWarning) for caution in cautions]
-    return replace(data, notes=tuple(dict.fromkeys(notes)), undated_are=undated)
+    return replace(data, notes=tuple(dict.fromkeys(notes)), undated_are=undated).reviewed()
 
 
 def _are_monthly_totals(inputs: Inputs) -> bool:
@@ -213,30 +219,6 @@ def _date_cautions(data: WarrantyData) -> list[str]:
             f"{inputs.sales.where('units')}: some ids stand for several units. Claims are matched "
             "by id, but variances and models that need single units are not available."
         )
-    return cautions
-
-
-def _claim_cautions(data: WarrantyData) -> list[str]:
-    kept, source = data.screened_claims.kept_tally, data.inputs.claims
-    kept = kept[kept["leads"].astype(bool)]
-    outcomes = {
-        "cost": "have no cost, so totals of cost are too low",
-        "report_date": "have no report date; they count as reported, but not towards the delay",
-    }
-    cautions = []
-    if kept.empty and (late := data.screened_claims.rows(Reason.AFTER_AS_OF)):
-        cautions.append(
-            f"{source.name}: no claim is kept, and {late:,} are after as_of={data.as_of_text}. "
-            "Check as_of, and the years of the dates."
-        )
-    if data.inputs.warranty.usage is not None and "usage" not in source.headings:
-        cautions.append(
-            f"{source.name} has no column recognised as usage, so no claim is checked against the "
-            'usage limit. Name it with claims_columns={"usage": HEADING}.'
-        )
-    for role, outcome in outcomes.items():
-        if role in source.headings and (blank := kept["rows"].sum() - kept[f"with_{role}"].sum()):
-            cautions.append(f"{source.where(role)}: {blank:,.0f} claims {outcome}.")
     return cautions
 
 

@@ -1,16 +1,22 @@
 """Validation and the join: the steps that grow with the fleet, written once for every engine."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import narwhals as nw
+import numpy as np
 import pandas as pd
 
-from warrantyglm.data.audit import Reason, Screened
-from warrantyglm.data.warranty import Warranty
+from warrantyglm.data.attributes import ClaimLines, are_rejected
+from warrantyglm.data.audit import SELECTIONS, Reason, Screened
+from warrantyglm.data.selection import Column, Selection
+from warrantyglm.data.warranty import MixedWarranty, Warranty
 from warrantyglm.errors import DataError
 from warrantyglm.io.backends.base import Engine, Frame, Recoding, Summary
 from warrantyglm.io.source import Source
+from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.time_axis import TimeAxis, month_of
 
 col = nw.col
@@ -18,12 +24,14 @@ KEPT = col("reason") == int(Reason.KEPT)
 UNIT_DATES = ("sale_date", "production_date", "entry_date", "end_date")
 _PLAUSIBLE_DAYS = (-7305, 84006)  # 1950 to 2199
 _YEAR_2000 = 10957
-_NEVER = 2**30
+NEVER = 2**30
 _CARRIED = 3  # covariates that go through a costly join; others are looked up when asked for
 _PLACEHOLDER_USAGE = [10.0**digits - 1 for digits in range(5, 11)]
-_SCAFFOLD = ("unit_id", "claim_id", "age", "cover", "lapsed")
+_SCAFFOLD = ("unit_id", "claim_id", "age", "cover", "lapsed", "rejected", "terms")
+_OF_COVER = ("start", "covered", "terms")  # the sales have these where their covers differ
+_NOT_JOINED = (*UNIT_DATES, "type", "replacement_id")
 
-Rule = tuple[Reason, nw.Expr]
+Rule = tuple[int, nw.Expr]
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,14 @@ class Terms:
     axis: TimeAxis
     as_of: float
     warranty: Warranty
+    column: Column | None = None  # on which the warranty depends
+    claims_from: float | None = None
+    selections: Sequence[Selection] = ()
+
+    @property
+    def chosen(self) -> dict[int, Selection]:
+        """The selections, by their codes in the audit."""
+        return dict(zip(SELECTIONS, self.selections, strict=False))
 
     def implausible(self, column: str) -> nw.Expr:
         """Placeholder dates: before 1950, after 2199, or 1970-01-01 in data of this century."""
@@ -57,6 +73,10 @@ def screen_sales(sales: Source, terms: Terms, *, by_id: bool) -> Screened:
     if "unit_id" in has and (repeats := engine.repeats(frame, "unit_id")) is not None:
         frame = engine.look_up(frame, engine.hold(_later_sales(frame, repeats)), "row")
         rules.append((Reason.REPEATED_ID, col("repeated") == 1))
+    of_units = {code: each for code, each in terms.chosen.items() if each.column.in_sales}
+    for code, selection in of_units.items():
+        frame = _mark_units(sales, frame, f"dropped_{code}", selection, terms)
+        rules.append((code, col(f"dropped_{code}") == 1))
     rules += [
         (Reason.MISSING_DATE, col("sale_date").is_null()),
         (Reason.IMPLAUSIBLE_DATE, terms.implausible("sale_date")),
@@ -68,9 +88,12 @@ def screen_sales(sales: Source, terms: Terms, *, by_id: bool) -> Screened:
         frame = engine.assign(frame, {"end_date": terms.known("end_date")})
         starts = (name for name in ("sale_date", "entry_date") if name in has)
         rules += [(Reason.ENDS_BEFORE_IT_STARTS, col("end_date") < col(name)) for name in starts]
+    if not terms.warranty.renewing:
+        rules += [(Reason.ENDS_BEFORE_IT_STARTS, empty) for empty in _empty_covers(sales, terms)]
     frame = engine.first_true(frame, "reason", rules)
     tally = _tally(sales, frame, ["reason", "sale_date"], "units", {})
-    return Screened(sales, frame if "units" in has else engine.assign(frame, {"units": 1}), tally)
+    frame = frame if "units" in has else engine.assign(frame, {"units": 1})
+    return Screened(sales, frame, tally, {code: str(each) for code, each in of_units.items()})
 
 
 def screen_claims(
@@ -81,11 +104,15 @@ def screen_claims(
     On the line marked `leads`, the dates, `usage` and `total` cost are the whole claim's.
     """
     engine, has = claims.engine, claims.headings
-    frame = _join_units(claims, sales) if by_id else _join_days(claims, sales)
+    lines = claims.frame
+    if claims.status is not None:
+        lines = claims.classify(lines, claims.covariates[claims.status], "rejected", are_rejected)
+    frame = (_join_units if by_id else _join_days)(claims, lines, sales)
     frame = engine.assign(frame, _line_columns(claims, terms, age_scale))
     frame = engine.first_true(frame, "reason", _line_rules(claims, terms, by_id))
     if "claim_id" in has and (repeats := engine.repeats(claims.frame, "claim_id")) is not None:
         frame = _gather_lines(engine.hold(frame), engine, repeats, "unit" if by_id else "sale_date")
+    frame = _apply_choices(frame, claims, terms, by_id)
     frame = engine.first_true(frame, "reason", _unit_rules(frame))
     frame = _judge_cover(frame, claims, sales, terms, by_id)
     frame = engine.hold(engine.pick(frame, {n: n for n in frame.columns if n not in _SCAFFOLD}))
@@ -95,7 +122,16 @@ def screen_claims(
     if "report_date" in has:
         sums["with_report_date"] = ("report_date", "count")
     tally = _tally(claims, frame, ["reason", "leads"], "claims", sums)
-    return Screened(claims, frame, tally)
+    return Screened(claims, frame, tally, {code: str(each) for code, each in terms.chosen.items()})
+
+
+def last_times(
+    classes: list[Warranty], axis: TimeAxis, starts: FloatArray, numbers: FloatArray
+) -> FloatArray:
+    """The last time of cover from each start, under the terms that have its number."""
+    ends = np.array([terms.ends(starts, axis) for terms in classes])
+    ends = ends[numbers.astype(np.intp), np.arange(len(starts))]
+    return np.minimum(ends - 1 / axis.resolution, NEVER)
 
 
 def claim_covariate(column: str) -> str:
@@ -122,30 +158,88 @@ def _tally(
     return tally
 
 
+def _empty_covers(sales: Source, terms: Terms) -> list[nw.Expr]:
+    has, tests = sales.headings, []
+    if "cover_end" in has:
+        starts = [col("sale_date"), *[terms.known("cover_start")] * ("cover_start" in has)]
+        tests += [terms.known("cover_end") < start for start in starts]
+    if "cover_months" in has:
+        tests.append(col("cover_months") <= 0)
+    return tests
+
+
+def _mark_units(table: Source, frame: Frame, into: str, chosen: Selection, terms: Terms) -> Frame:
+    """Mark with 1 the rows that a selection of units leaves out."""
+    column = chosen.column
+    assert column.in_sales is not None
+    if column.derivation is None:
+        return table.classify(frame, column.in_sales, into, chosen.drops)
+    frame = table.engine.assign(frame, {into: terms.known(column.in_sales)})
+    frame = table.engine.recode(
+        frame, into, into, lambda times: chosen.drops(column.derived(times, terms.axis))
+    )
+    undated = int(chosen.drops(pd.Series([None]))[0])
+    return table.engine.assign(frame, {into: col(into).fill_null(undated)})
+
+
+def _apply_choices(frame: Frame, claims: Source, terms: Terms, by_id: bool) -> Frame:
+    """Apply the selections, and add the class of `terms` where the claims' own column gives it.
+
+    A selection overrides any other reason: a row that is not wanted needs no further word.
+    """
+    engine, columns, rules = claims.engine, list(frame.columns), []
+    by_attribute: dict[str, tuple[str, Callable[[pd.Series], Any]]] = {}
+    for code, selection in terms.chosen.items():
+        column, name = selection.column, f"dropped_{code}"
+        if column.in_sales and by_id:
+            rules.append((code, col("unit_reason") == code))
+            continue
+        rules.append((code, col(name) == 1))
+        if column.derivation is not None:
+            frame = _mark_units(claims, frame, name, selection, terms)
+        else:
+            by_attribute[name] = (column.in_claims or "", selection.drops)
+    if isinstance(terms.warranty, MixedWarranty) and terms.column and terms.column.in_claims:
+        by_attribute["terms"] = (terms.column.in_claims, terms.warranty.classify)
+        columns.append("terms")
+    if by_attribute:
+        frame = engine.hold(frame)
+        lines, marks = ClaimLines(claims, frame), {}
+        for name, (attribute, rule) in by_attribute.items():
+            marks["row"], values = lines.values(attribute)
+            marks[name] = np.asarray(rule(pd.Series(values)), np.int32)
+        frame = engine.look_up(frame, engine.lift(pd.DataFrame(marks)), "row")
+    if not rules:
+        return frame
+    frame = engine.first_true(frame, "choice", rules)
+    reason = nw.when(col("choice") != 0).then(col("choice")).otherwise(col("reason"))
+    return engine.pick(engine.assign(frame, {"reason": reason}), {name: name for name in columns})
+
+
 def _later_sales(frame: Frame, repeats: Frame) -> Frame:
     """The rows that repeat an id. The earliest sale stands, whatever the order of the file."""
-    rows = frame.select("row", "unit_id", order=col("sale_date").fill_null(_NEVER))
+    rows = frame.select("row", "unit_id", order=col("sale_date").fill_null(NEVER))
     rows = rows.join(repeats, on="unit_id", how="semi")
     place = col("row").cum_count().over("unit_id", order_by=["order", "row"])
     later = rows.with_columns(place=place).filter(col("place") > 1)
     return later.select("row", repeated=nw.lit(1, nw.Int8))
 
 
-def _join_units(claims: Source, sales: Screened) -> Frame:
+def _join_units(claims: Source, lines: Frame, sales: Screened) -> Frame:
     engine, source = claims.engine, sales.source
     carried = [
         "unit_id",
         *(n for n in UNIT_DATES if n in source.headings),
+        *(n for n in _OF_COVER if n in sales.frame.columns),
         *list(source.covariates.values())[: 0 if engine.in_memory else _CARRIED],
     ]
     columns = {name: name for name in carried} | {"unit": "row", "unit_reason": "reason"}
     first = col("reason") != int(Reason.REPEATED_ID) if sales.rows(Reason.REPEATED_ID) else None
-    claim_columns = ["row", *(role for role in claims.headings if role not in UNIT_DATES)]
-    lines = engine.pick(claims.frame, {name: name for name in claim_columns})
+    lines = engine.pick(lines, _joined_columns(claims, _NOT_JOINED))
     return engine.look_up(lines, engine.pick(sales.frame, columns, first), "unit_id")
 
 
-def _join_days(claims: Source, sales: Screened) -> Frame:
+def _join_days(claims: Source, lines: Frame, sales: Screened) -> Frame:
     has, engine = sales.source.headings, claims.engine
     filled: dict[str, nw.Expr] = {}
     window: dict[str, Summary] = {"unit_reason": ("reason", "min")}
@@ -153,16 +247,25 @@ def _join_days(claims: Source, sales: Screened) -> Frame:
         filled["entry_date"] = nw.coalesce("entry_date", "sale_date")
         window["entry_date"] = ("entry_date", "min")
     if "end_date" in has:
-        filled["end_date"] = col("end_date").fill_null(_NEVER)
+        filled["end_date"] = col("end_date").fill_null(NEVER)
         window["end_date"] = ("end_date", "max")
+    if "start" in sales.frame.columns:
+        window["start"] = ("start", "min")
+    if "covered" in sales.frame.columns:
+        window["covered"] = ("covered", "max")
     units = sales.source.engine.assign(sales.frame, filled)
     days = sales.source.engine.totals(units, ["sale_date"], window, KEPT & (col("units") > 0))
-    claim_columns = {name: name for name in ("row", *claims.headings)} | {
+    claim_columns = _joined_columns(claims, ("type", "replacement_id")) | {
         claim_covariate(name): name
         for heading, name in claims.covariates.items()
         if heading in sales.source.covariates
     }
-    return engine.look_up(engine.pick(claims.frame, claim_columns), engine.lift(days), "sale_date")
+    return engine.look_up(engine.pick(lines, claim_columns), engine.lift(days), "sale_date")
+
+
+def _joined_columns(claims: Source, left_behind: Sequence[str]) -> dict[str, str]:
+    names = ("row", *claims.headings, *["rejected"] * (claims.status is not None))
+    return {name: name for name in names if name not in left_behind}
 
 
 def _line_columns(claims: Source, terms: Terms, age_scale: float) -> dict[str, nw.Expr | float]:
@@ -173,6 +276,10 @@ def _line_columns(claims: Source, terms: Terms, age_scale: float) -> dict[str, n
         columns["claim_date"] = date if terms.axis.kind == "number" else (date + 1e-9).floor()
     if "report_date" in has:
         columns["report_date"] = terms.known("report_date")
+    if "paid_date" in has:  # as of that day, a later payment has not been made
+        columns["paid_date"] = nw.when(col("paid_date") <= terms.as_of).then(
+            terms.known("paid_date")
+        )
     if "usage" in has:
         real = (col("usage") >= 0) & ~col("usage").is_in(_PLACEHOLDER_USAGE)
         columns |= {"odometer": col("usage"), "usage": nw.when(real).then(col("usage"))}
@@ -183,7 +290,7 @@ def _line_columns(claims: Source, terms: Terms, age_scale: float) -> dict[str, n
 
 def _line_rules(claims: Source, terms: Terms, by_id: bool) -> list[Rule]:
     unknown = (Reason.UNKNOWN_UNIT, col("unit_reason").is_null())
-    rules = [
+    rules: list[Rule] = [
         (Reason.MISSING_DATE, col("claim_date").is_null() | col("sale_date").is_null()),
         (Reason.IMPLAUSIBLE_DATE, terms.implausible("claim_date") | terms.implausible("sale_date")),
         (Reason.AFTER_AS_OF, col("claim_date") > terms.as_of),
@@ -195,27 +302,32 @@ def _line_rules(claims: Source, terms: Terms, by_id: bool) -> list[Rule]:
         ]
     if "claims" in claims.headings:
         rules.append((Reason.MISSING_QUANTITY, col("claims").is_null()))
+    rejected: list[Rule] = [(Reason.REJECTED, col("rejected") == 1)] * (claims.status is not None)
     if by_id:
-        return [unknown, *rules]
-    return [*rules, (Reason.BEFORE_SALE, col("sale_date") > terms.as_of), unknown]
+        return [*rejected, unknown, *rules]
+    return [*rejected, *rules, (Reason.BEFORE_SALE, col("sale_date") > terms.as_of), unknown]
 
 
 def _gather_lines(frame: Frame, engine: Engine, repeats: Frame, owner: str) -> Frame:
     """Make one claim of the lines of one claim_id: first dates, highest usage, summed cost.
 
-    Its count is the largest on a line, and its type that of the first line.
+    Its count is the largest on a line, and it is paid when its last line is. `claim` is the row of
+    its first line.
     """
     whole = {name: col(name).min() for name in ("row", "claim_date", "report_date")}
     whole |= {"usage": col("usage").max(), "total": col("total").sum()}
-    whole["claims"] = col("claims").max()
+    whole |= {name: col(name).max() for name in ("claims", "paid_date")}
+    whole["recovery"] = col("recovery").sum()
     whole = {name: rule for name, rule in whole.items() if name in frame.columns}
-    costed = {"costed": col("total").count()} if "total" in whole else {}
+    summed = [name for name in ("total", "recovery") if name in whole]
+    filled = {f"filled_{name}": col(name).count() for name in summed}
     key = [owner, "claim_id"]
     lines = engine.pick(frame, {name: name for name in (*key, *whole)}, KEPT)
     lines = lines.join(repeats, on="claim_id", how="semi")
-    sums = lines.group_by(*key).agg(**{f"whole_{n}": rule for n, rule in whole.items()}, **costed)
-    if costed:
-        sums = sums.with_columns(whole_total=nw.when(col("costed") > 0).then(col("whole_total")))
+    sums = lines.group_by(*key).agg(**{f"whole_{n}": rule for n, rule in whole.items()}, **filled)
+    for name in summed:  # a sum of blanks is a blank
+        total = nw.when(col(f"filled_{name}") > 0).then(col(f"whole_{name}"))
+        sums = sums.with_columns(total.alias(f"whole_{name}"))
     sums = (
         lines.select("row", *key).join(sums, on=key).select("row", *(f"whole_{n}" for n in whole))
     )
@@ -226,11 +338,11 @@ def _gather_lines(frame: Frame, engine: Engine, repeats: Frame, owner: str) -> F
             **{name: nw.coalesce(f"whole_{name}", name) for name in whole if name != "row"},
         },
     )
-    return engine.pick(gathered, {name: name for name in frame.columns})
+    return engine.pick(gathered, {name: name for name in frame.columns} | {"claim": "whole_row"})
 
 
 def _unit_rules(frame: Frame) -> list[Rule]:
-    rules = [
+    rules: list[Rule] = [
         (Reason.BEFORE_SALE, col("claim_date") < col("sale_date")),
         (Reason.UNIT_EXCLUDED, col("unit_reason") != int(Reason.KEPT)),
     ]
@@ -238,6 +350,8 @@ def _unit_rules(frame: Frame) -> list[Rule]:
         rules.append((Reason.BEFORE_ENTRY_DATE, col("claim_date") < col("entry_date")))
     if "end_date" in frame.columns:
         rules.append((Reason.AFTER_END_DATE, col("claim_date") > col("end_date")))
+    if "start" in frame.columns:
+        rules.append((Reason.BEFORE_COVER_STARTS, col("claim_date") < col("start")))
     return rules
 
 
@@ -245,15 +359,30 @@ def _judge_cover(frame: Frame, claims: Source, sales: Screened, terms: Terms, by
     warranty, engine = terms.warranty, claims.engine
     ends = partial(warranty.ends, axis=terms.axis)
     rules: list[Rule] = []
-    if warranty.renewing and by_id:
+    classes = warranty.classes if isinstance(warranty, MixedWarranty) else [warranty]
+    own = isinstance(warranty, MixedWarranty) and bool(warranty.own)
+    if "terms" in frame.columns and not own and not (by_id and "covered" in frame.columns):
+        last = partial(last_times, classes, terms.axis)
+        frame = engine.recode_pairs(frame, ("sale_date", "terms"), "cover", last)
+        rules.append((Reason.PAST_COVER, col("claim_date") >= col("cover") + 1))
+    elif "covered" in frame.columns:
+        rules.append((Reason.PAST_COVER, col("claim_date") >= col("covered") + 1))
+    elif warranty.renewing and by_id:
         frame = _follow_renewals(frame, engine, ends)
         rules.append((Reason.PAST_COVER, col("lapsed") == 1))
     elif warranty.length_in_days is not None and not warranty.renewing:
         sold = sales.sale_dates if by_id else None  # totals may be spread over other days
         frame = engine.recode(frame, "sale_date", "cover", ends, among=sold)
         rules.append((Reason.PAST_COVER, col("claim_date") >= col("cover")))
-    if warranty.usage is not None and "usage" in claims.headings and not warranty.renewing:
+    if "usage" in claims.headings and "terms" in frame.columns:
+        limits = {n: each.usage for n, each in enumerate(classes) if each.usage is not None}
+        past = ((col("terms") == number) & (col("usage") > most) for number, most in limits.items())
+        rules += [(Reason.PAST_USAGE_LIMIT, test) for test in past]
+    elif "usage" in claims.headings and all(w.usage for w in classes) and not warranty.renewing:
         rules.append((Reason.PAST_USAGE_LIMIT, col("usage") > warranty.usage))
+    # Last, because a claim from before that day may have renewed the cover.
+    if terms.claims_from is not None:
+        rules.append((Reason.BEFORE_CLAIMS_FROM, col("claim_date") < terms.claims_from))
     return engine.first_true(frame, "reason", rules) if rules else frame
 
 

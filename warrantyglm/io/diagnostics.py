@@ -9,13 +9,21 @@ from warrantyglm.errors import DataError, DataWarning, warn
 from warrantyglm.io.files.raw import RawTable
 from warrantyglm.io.parse.cells import MISSING, distinct, plain
 from warrantyglm.io.parse.dates import month_starts
-from warrantyglm.io.parse.headings import Fit, fits, key, named_currency
+from warrantyglm.io.parse.headings import (
+    Fit,
+    dates_failure,
+    fits,
+    is_approved,
+    is_claimed,
+    key,
+    named_currency,
+)
 from warrantyglm.io.parse.numbers import CURRENCIES, UNITS
 from warrantyglm.io.parse.roles import Columns
-from warrantyglm.io.source import Source, TableName
+from warrantyglm.io.source import COVER_ROLES, Source, TableName
 
 # Roles that move every result, so that a choice between two headings is made aloud.
-_WEIGHTY = {"sales": ("sale_date",), "claims": ("claim_date", "cost")}
+_WEIGHTY = {"sales": ("sale_date", *COVER_ROLES), "claims": ("claim_date", "cost")}
 COUNTED = "qty|quantit|units|pieces|pcs|menge|claims"
 JOB_NUMBER = re.compile(
     r"(?:claim|workorder|serviceorder|job|jobcard|ticket|case)(?:no|nr|nbr|num|number|id|ref)?"
@@ -57,7 +65,9 @@ def doubts(source: Source, table: TableName, given: Columns) -> tuple[str, ...]:
     cautions = [_months_as_days(source, table)]
     for heading in source.covariates:
         for role, fit in fits(heading, table).items():
-            if fit > Fit.VAGUE and role in guessed:
+            if fit > Fit.VAGUE and guessed.get(role, heading) != heading:
+                if _bears_on(role, guessed[role], heading):
+                    continue
                 choice = f'{source.where(role)} is taken as the {role}, and not "{heading}".'
                 if role in _WEIGHTY[table] and guessed[role] != role:
                     option = f'{table}_columns={{"{role}": HEADING}}'
@@ -73,6 +83,15 @@ def doubts(source: Source, table: TableName, given: Columns) -> tuple[str, ...]:
         ][:1]
     if table == "claims":
         cautions += [_mixed_units(source, given), _lines_of_one_claim(source, given)]
+        cautions += [_two_amounts(source, guessed), _two_dates(source, guessed)]
+    if "cover_start" in guessed and "sale_date" in fits(guessed["cover_start"], table):
+        cautions.append(
+            f'{source.where("sale_date")} is taken as the sale_date, and not "{guessed["cover_start"]}"'
+            ": ages count from the first, and cover from the second. Pass "
+            'sales_columns={"sale_date": HEADING} to confirm it or name the other.'
+            if "sale_date" in guessed
+            else None
+        )
     if "claim_date" in guessed and "report_date" in fits(guessed["claim_date"], table):
         cautions.append(
             f"{source.where('claim_date')} is the claims' only date, so ages are ages at report "
@@ -84,6 +103,46 @@ def doubts(source: Source, table: TableName, given: Columns) -> tuple[str, ...]:
     if table == "sales" and "sale_date" not in given:
         cautions.append(_claims_as_sales(source))
     return (*notes, *(warn(caution, DataWarning) for caution in cautions if caution))
+
+
+def _bears_on(role: str, taken: str, other: str) -> bool:
+    """Whether two headings for one role are the amounts, or the dates, at two stages of a claim."""
+    if role == "claim_date":
+        return dates_failure(taken) != dates_failure(other)
+    staged = any(is_approved(heading) or is_claimed(heading) for heading in (taken, other))
+    return role == "cost" and staged and "cost" in fits(other, "claims")
+
+
+def _two_amounts(claims: Source, guessed: Mapping[str, str]) -> str | None:
+    if "cost" not in guessed:
+        return None
+    other = next((h for h in claims.covariates if _bears_on("cost", guessed["cost"], h)), None)
+    return other and (
+        f'{claims.where("cost")} is taken as the cost, and not "{other}". What is claimed is often '
+        'more than is approved. Pass claims_columns={"cost": HEADING} to confirm it or name the '
+        "other."
+    )
+
+
+def _two_dates(claims: Source, guessed: Mapping[str, str]) -> str | None:
+    if (taken := guessed.get("claim_date")) is None:
+        return None
+    reported = guessed.get("report_date", "")
+    dates = (h for h in (reported, *claims.covariates) if "claim_date" in fits(h, "claims"))
+    others = dates if dates_failure(taken) else filter(dates_failure, claims.covariates)
+    if (other := next((h for h in others if _bears_on("claim_date", taken, h)), None)) is None:
+        return None
+    if other == reported:
+        return (
+            f'{claims.where("claim_date")} is taken as the claim_date, and "{other}" as the day '
+            f'of its report. Pass claims_columns={{"claim_date": "{other}"}} to count ages and '
+            "cover to that day instead."
+        )
+    return (
+        f'{claims.where("claim_date")} is taken as the claim_date, and not "{other}". Ages and '
+        'cover should count to the failure. Pass claims_columns={"claim_date": HEADING} to confirm '
+        "it or name the other."
+    )
 
 
 def unknown_ages(sales: Source, sold: pd.DataFrame, first_day: str) -> str | None:

@@ -23,13 +23,14 @@ from warrantyglm.io.parse.ids import clean_ids
 from warrantyglm.io.parse.labels import Labels, clean_covariate, clean_labels
 from warrantyglm.io.parse.numbers import Quantity, decimal_mark, parse_numbers
 from warrantyglm.io.parse.roles import NEEDED, Columns, check_columns, find_roles
-from warrantyglm.io.source import ROLES, TIME_ROLES, Source, TableName
+from warrantyglm.io.source import COVER_ROLES, DISPENSABLE, ROLES, TIME_ROLES, Source, TableName
 from warrantyglm.time_axis import TimeKind
 
 QUANTITIES: Mapping[str, Quantity] = {
     "units": "count",
     "claims": "count",
     "cost": "money",
+    "recovery": "money",
     "usage": "usage",
     "age": "age",
 }
@@ -42,11 +43,32 @@ def read_source(
     check_columns(columns, f"{table}_columns")
     opened = open_input(source, table)
     raw = without_copies(opened.table([table], columns, options))
+    return without_misfits(partial(_read, raw, table, options), columns)
+
+
+class MisfitError(DataError):
+    """A column that was taken for a dispensable role, by its heading, does not hold such values."""
+
+    role: str
+
+
+def without_misfits(read: Callable[[Columns], Source], columns: Columns | None) -> Source:
+    """Read a table, leaving as a covariate each column that proves not to suit its guessed role."""
+    try:
+        return read(columns or {})
+    except MisfitError as error:
+        source = without_misfits(read, {**(columns or {}), error.role: None})
+        note = f"{error} The column is not used as the {error.role}."
+        note = warn(note, DataWarning) if error.role in COVER_ROLES else note
+        return replace(source, notes=(*source.notes, note))
+
+
+def _read(raw: RawTable, table: TableName, options: ReadOptions, columns: Columns) -> Source:
     roles = find_roles(raw.headings, table, columns, raw.name)
     anchor = next(roles[role] for role in NEEDED[table][0] if role in roles)
     parser = Parser.of(raw, roles, anchor, columns, options)
     source = parser.source(table, [role for role in roles if role in ROLES[table]], parser.others())
-    return replace(source, notes=source.notes + doubts(source, table, columns or {}))
+    return replace(source, notes=source.notes + doubts(source, table, columns))
 
 
 def without_copies(raw: RawTable) -> RawTable:
@@ -97,8 +119,9 @@ class Parser:
         return cls(raw, roles, set(columns or ()), options, notes=list(raw.notes))
 
     def others(self) -> list[str]:
-        """The headings that have no role."""
-        taken = {heading for role, heading in self.roles.items() if role != "currency"}
+        """The headings that have no role, or one that leaves them of use as covariates."""
+        shared = ("currency", "status", "cover_months")
+        taken = {heading for role, heading in self.roles.items() if role not in shared}
         return [heading for heading in self.raw.headings if heading not in taken]
 
     def source(self, table: TableName, roles: Collection[str], covariates: list[str]) -> Source:
@@ -118,6 +141,7 @@ class Parser:
             path=raw.path,
             skipped=raw.skipped,
             notes=notes,
+            status=self.roles.get("status"),
         )
 
     def role(self, role: str, table: TableName) -> Any:
@@ -129,6 +153,10 @@ class Parser:
                 return parse_numbers(column, self._age_quantity(), options.decimal, self.clues)
             if role in QUANTITIES:
                 return parse_numbers(column, QUANTITIES[role], options.decimal, self.clues)
+            if role == "cover_months":
+                if column.dtype.kind in "OU":
+                    column = column.astype(object).replace(r"(?i)\s*months?\s*$", "", regex=True)
+                return parse_numbers(column, "number", options.decimal, self.clues)
             if role == "type":
                 return self._labels(clean_labels(column, exact=options.exact_labels), heading, True)
             if role not in TIME_ROLES:
@@ -156,7 +184,10 @@ class Parser:
             needed = any(role in group for group in NEEDED[table])
             if role not in self.given and not needed and error.wrong_type:
                 message += f' To leave the column out, pass {table}_columns={{"{role}": None}}.'
-            raise DataError(message) from None
+            misfit = MisfitError(message)
+            misfit.role = role
+            guessed = role in DISPENSABLE and role not in self.given
+            raise misfit if guessed else DataError(message) from None
 
     @cached_property
     def clues(self) -> Clues:

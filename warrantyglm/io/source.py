@@ -2,20 +2,30 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from warrantyglm.io.backends.base import Detached, Engine, Frame, as_array
+from warrantyglm.io.backends.base import Detached, Engine, Frame, as_array, with_columns
 from warrantyglm.numerics.arrays import IntArray
 from warrantyglm.time_axis import TimeKind
 
 TableName = Literal["sales", "claims"]
 
+COVER_ROLES = ("cover_start", "cover_end", "cover_months")
 ROLES: Mapping[TableName, tuple[str, ...]] = {
-    "sales": ("sale_date", "unit_id", "units", "production_date", "entry_date", "end_date"),
+    "sales": (
+        "sale_date",
+        "unit_id",
+        "units",
+        "production_date",
+        "entry_date",
+        "end_date",
+        *COVER_ROLES,
+    ),
     "claims": (
         "claim_date",
         "age",
@@ -28,9 +38,24 @@ ROLES: Mapping[TableName, tuple[str, ...]] = {
         "cost",
         "usage",
         "type",
+        "paid_date",
+        "recovery",
+        "replacement_id",
     ),
 }
-TIME_ROLES = ("sale_date", "production_date", "entry_date", "end_date", "claim_date", "report_date")
+TIME_ROLES = (
+    "sale_date",
+    "production_date",
+    "entry_date",
+    "end_date",
+    "cover_start",
+    "cover_end",
+    "claim_date",
+    "report_date",
+    "paid_date",
+)
+# A table can do without these, so a doubt about one of them never stops it from being read.
+DISPENSABLE = (*COVER_ROLES, "status", "paid_date", "recovery", "replacement_id")
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +117,7 @@ class Source:
     # and `row` still counts these skipped lines.
     dropped: IntArray = field(default_factory=lambda: np.zeros(0, np.int64))
     chart: bool = False  # read from a Nevada chart
+    status: str | None = None  # the heading, among `covariates`, of the claims' status
 
     def __getstate__(self) -> dict[str, Any]:
         if self.engine.in_memory:
@@ -102,6 +128,33 @@ class Source:
     def books(self, columns: Mapping[str, str]) -> dict[str, Codebook]:
         """The codebooks of these columns, given as name in a query: name in `frame`."""
         return {new: self.codebooks[old]() for new, old in columns.items() if old in self.codebooks}
+
+    def values(self, column: str) -> tuple[IntArray, Any]:
+        """Each `row`, and its value of a covariate or of `type`."""
+        fetch = partial(self.engine.fetch, columns=["row", column])
+        frame = self.engine.pick(self.frame, {"row": "row", column: column})
+        fetched = with_labels(self.engine, frame, self.books({column: column}), fetch)
+        return fetched["row"], fetched[column]
+
+    def levels(self, column: str) -> pd.Series:
+        """The distinct values of a covariate or of `type`, a missing one included."""
+        book = self.books({column: column}).get(column)
+        values = self.frame.to_native()[column] if book is None else pd.Series(book.values)
+        return values.drop_duplicates().reset_index(drop=True)
+
+    def classify(
+        self, frame: Frame, column: str, into: str, rule: Callable[[pd.Series], Any]
+    ) -> Frame:
+        """Add to `frame` the whole number that `rule` gives each value of a covariate."""
+        engine, book = self.engine, self.books({column: column}).get(column)
+        if book is None:
+            codes, levels = pd.factorize(frame.to_native()[column], use_na_sentinel=False)
+            classes = np.asarray(rule(pd.Series(levels)), np.int32)[codes]
+            return with_columns(frame.to_native(), {into: classes})
+        classes = np.asarray(rule(pd.Series(book.values)), np.int32)
+        table = pd.DataFrame({"label": np.arange(len(classes), dtype=np.int32), into: classes})
+        coded = book.encode(engine, frame.with_columns(label=nw.col(column)), "label")
+        return engine.look_up(coded, engine.lift(table), "label").drop("label")
 
     def positions(self, rows: np.ndarray) -> IntArray:
         """The place of each `row` among the rows of data, which is the same on every engine."""

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from warrantyglm.data.warranty import MixedWarranty
 from warrantyglm.errors import DataWarning, OptionError, warn
 from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, divide, sum_by
 from warrantyglm.projection.layout import PARTS, Part
@@ -13,6 +15,14 @@ from warrantyglm.projection.plan import RECENT_SHARE, ForecastPlan, Window, chec
 from warrantyglm.projection.rate_model import Cells, RateModel
 from warrantyglm.tables.exposure import NEVER, Exposure, Profiles
 from warrantyglm.tables.table import ClaimTable
+
+
+class _Terms(NamedTuple):
+    """How a future sale is exposed: its row of the weights, and its ages in ticks."""
+
+    stratum: int
+    first_age: int
+    last_age: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +58,7 @@ class Future:
     @classmethod
     def of(cls, model: RateModel, plan: ForecastPlan) -> "Future":
         """Everything within `horizon`, or else to the end of cover."""
-        table, timeline = model.table, model.table.timeline
+        table = model.table
         window, n_ages, notes = _extent(table, plan.horizon, len(plan.future_sales), plan.cover)
         check_cells(len(table.cohorts) * model.n_types * n_ages)
         sales = table.cohorts["sale"].to_numpy()
@@ -64,11 +74,11 @@ class Future:
         units = table.cohorts["units"].to_numpy(float)
         planned, left_out = plan.sales_within(len(window.calendar))
         if planned.any():
-            like, share, stratum = _templates(model)
+            like, share, terms = _templates(model)
             check_cells(len(planned) * len(like) * model.n_types * n_ages)
-            for number in np.unique(stratum):
-                kinds = np.flatnonzero(stratum == number)
-                fleet = replace(table.exposure, profiles=_planned(table, window, planned, number))
+            for one in sorted(set(terms)):
+                kinds = np.flatnonzero([each == one for each in terms])
+                fleet = replace(table.exposure, profiles=_planned(table, window, planned, one))
                 for p in _ahead(fleet, window.calendar, window, n_ages):
                     cell = np.repeat(np.arange(len(p.row)), len(kinds))
                     kind, when = np.tile(kinds, len(p.row)), p.row[cell]
@@ -88,7 +98,7 @@ class Future:
         cohort, age, period, sale, own = (np.repeat(place, model.n_types) for place in places)
         cells = Cells(cohort, np.resize(np.arange(model.n_types), len(age)), age, sale + age)
         part = np.where(own >= len(table.cohorts), Part.FUTURE_SALES, period > 0)
-        notes += _attrition(table.exposure.profiles, timeline.as_of)
+        notes += _attrition(table) + _pooled_covers(model, cells)
         notes += _of_triangle(table.exposure, planned)
         return cls(
             window,
@@ -227,54 +237,112 @@ def _covered(table: ClaimTable, sale: IntArray) -> IntArray:
     return axis.ticks(warranty.ends(sale / axis.resolution, axis)) - 1
 
 
-def _planned(table: ClaimTable, window: Window, planned: FloatArray, stratum: int) -> Profiles:
+def _planned(table: ClaimTable, window: Window, planned: FloatArray, terms: _Terms) -> Profiles:
     """Each period's sales, spread evenly over its ticks."""
-    edges, sold = window.edges[: len(planned) + 1], table.exposure.profiles
+    edges = window.edges[: len(planned) + 1]
     ticks, cohort = (
         np.arange(edges[0], edges[-1]),
         np.repeat(np.arange(len(planned)), np.diff(edges)),
     )
-    entry = ticks + (sold.entry - sold.sale).min()
     return Profiles.of(
         cohort=cohort,
         units=(planned / np.diff(edges))[cohort],
         sale=ticks,
-        entry=entry,
+        entry=ticks + terms.first_age,
+        end=np.minimum(ticks + terms.last_age, NEVER),
         covered=_covered(table, ticks),
-        stratum=np.full(len(ticks), stratum),
+        stratum=np.full(len(ticks), terms.stratum),
     )
 
 
-def _templates(model: RateModel) -> tuple[IntArray, FloatArray, IntArray]:
-    """The recent cohorts that future sales resemble, with the share and the stratum of each."""
-    cohorts = model.table.cohorts
+def _templates(model: RateModel) -> tuple[IntArray, FloatArray, list[_Terms]]:
+    """The recent cohorts that future sales resemble, with the share and the terms of each."""
+    table, cohorts = model.table, model.table.cohorts
     sale, units = cohorts["sale"].to_numpy(), cohorts["units"].to_numpy(float)
     # A cohort that has not yet been observed has no estimate to lend.
-    units = units * (model.table.exposure.matrix.sum(axis=1) > 0)
+    units = units * (table.exposure.matrix.sum(axis=1) > 0)
     later = np.cumsum(sum_by(sale, units, 1)[::-1])[::-1]
     first = np.flatnonzero(later >= RECENT_SHARE * later[0])[-1]
     recent = np.flatnonzero((sale >= first) & (units > 0))
     if not len(recent):
         raise OptionError("future_sales needs some units already sold, for them to resemble.")
-    alike = [*model.table.unit_by, *["sale"] * ("sale" in model.variables)]
-    profiles = model.table.exposure.profiles
+    alike = [*table.unit_by, *["sale"] * ("sale" in model.variables)]
+    profiles = table.exposure.profiles
     rows = np.flatnonzero(np.isin(profiles.cohort, recent))
-    cohort, stratum, sold = profiles.cohort[rows], profiles.stratum[rows], profiles.units[rows]
-    kind_of_cohort = distinct_rows(cohorts[alike])[1]
-    kinds, kind = distinct_rows(pd.DataFrame({"kind": kind_of_cohort[cohort], "stratum": stratum}))
-    like = np.zeros(len(kinds), dtype=np.int64)
+    cohort, sold, ages = profiles.cohort[rows], profiles.units[rows], _covered_ages(table)[rows]
+    # Covers that agree to the month are one, at their mean length.
+    periods = table.timeline.periods
+    month = periods.axis.length("month") * periods.axis.resolution if periods.axis.unit else 1
+    keys = [
+        distinct_rows(cohorts[alike])[1][cohort],
+        profiles.stratum[rows],
+        *np.round(ages / month).T,
+    ]
+    kinds, kind = distinct_rows(pd.DataFrame(dict(enumerate(keys))))
+    like, size = np.zeros(len(kinds), dtype=np.int64), sum_by(kind, sold, len(kinds))
     like[kind] = cohort
-    return like, sum_by(kind, sold, len(kinds)) / sold.sum(), kinds["stratum"].to_numpy()
+    mean = (divide(sum_by(kind, sold * age, len(kinds)), size).round() for age in ages.T)
+    terms = [_Terms(*map(int, each)) for each in zip(kinds[1], *mean, strict=True)]
+    return like, size / sold.sum(), terms
 
 
-def _attrition(profiles: Profiles, as_of: int) -> tuple[str, ...]:
-    left = profiles.end < np.minimum(profiles.covered, as_of)
-    if (share := profiles.units[left].sum() / profiles.units.sum()) < 0.01:
+def _covered_ages(table: ClaimTable) -> IntArray:
+    """The first and last age, in ticks, at which a unit sold like each profile would be observed."""
+    units, data = table.exposure.profiles, table.data
+    waits, first = units.entry - units.sale, None if data is None else data.terms.claims_from
+    # Units that were sold before the claims begin enter late, but later sales will not.
+    own = (
+        waits
+        if first is None
+        else waits * (units.entry != table.timeline.periods.axis.ticks(first))
+    )
+    if not _by_unit(table):
+        return np.tile([own.min(), NEVER], (len(units), 1))
+    started = own if data is None or data.has("cover_start") else np.full(len(own), own.min())
+    return np.column_stack([started, np.where(units.end < NEVER, units.end - units.sale, NEVER)])
+
+
+def _by_unit(table: ClaimTable) -> bool:
+    """Whether a profile's `end` may be that of its own cover."""
+    return isinstance(table.warranty, MixedWarranty) and table.warranty.by_unit
+
+
+def _attrition(table: ClaimTable) -> tuple[str, ...]:
+    profiles = table.exposure.profiles
+    left = profiles.units[profiles.end < np.minimum(profiles.covered, table.timeline.as_of)].sum()
+    if _by_unit(table):
+        left = 0 if table.data is None else table.data.units_that_left()
+    if (share := left / profiles.units.sum()) < 0.01:
         return ()
     return (
         f"{share:.0%} of the units left service while covered. The forecast keeps all the rest in "
         "service, so it is too high if more leave.",
     )
+
+
+def _pooled_covers(model: RateModel, cells: Cells) -> tuple[str, ...]:
+    """Pooled claims drop where a shorter cover ends. Only a free rate at each age follows that."""
+    table, warranty = model.table, model.table.warranty
+    if not isinstance(warranty, MixedWarranty) or warranty.by_unit or not len(cells.age):
+        return ()
+    if len({terms.length_in_days for terms in warranty.classes}) == 1:
+        return ()
+    if model.n_types > 1 and table.exposure.classes is not None:
+        return ()
+    observed = np.flatnonzero(table.exposure.by_age() > 0).max()
+    if (
+        (np.diff(model.edges) == 1).all()
+        and "formula" not in model.facts
+        and cells.age.max() <= observed
+    ):
+        return ()
+    message = (
+        f'The cover depends on "{warranty.column}", but this forecast pools the claims. It carries '
+        "those with a short cover on into ages at which only the longest applies, and so is too "
+        f'high. Keep them apart: tabulate with by="{warranty.column}", and use that in the rates '
+        "or the formula."
+    )
+    return (warn(message, DataWarning),)
 
 
 def _of_triangle(exposure: Exposure, planned: FloatArray) -> tuple[str, ...]:

@@ -36,9 +36,10 @@ def _input_cautions(study: Study) -> Iterator[str]:
     data, table = study.data, study.source
     if data is not None:
         audit = data.audit.to_frame()
-        lost = audit[
-            (audit["outcome"] == "excluded") & (audit["reason"] != Reason.AFTER_AS_OF.text)
-        ]
+        meant = [Reason.AFTER_AS_OF.text, *map(str, data.inputs.selections)]
+        lost = audit[(audit["outcome"] == "excluded") & ~audit["reason"].isin(meant)]
+        if meant[1:]:
+            yield f"Rows are left out, as asked, where {'; and where '.join(meant[1:])}."
         for name, lines in lost.groupby("table", sort=False):
             pairs = zip(lines["rows"], lines["reason"], strict=True)
             cost = f", costing {number_text(lines['cost'].sum())}," if lines["cost"].sum() else ""

@@ -23,6 +23,7 @@ from warrantyglm.regression.periods import PeriodComparison
 from warrantyglm.reporting.document import Exhibit, Finding
 from warrantyglm.results import Result
 from warrantyglm.tables import ClaimTable, tabulate
+from warrantyglm.tables.cover import claims_column
 from warrantyglm.tables.nowcast import Nowcast
 from warrantyglm.validation import check_probability, whole_number
 from warrantyglm.variance.components import Variance
@@ -258,6 +259,10 @@ class Study:
             fit = result.fit if isinstance(result, Answer) else result
             if isinstance(fit, Forecastable) and fit.suits_report(self.table):
                 return fit
+        if self.table is not None and (column := claims_column(self.data)):
+            # Pooled rates would carry the claims of a short cover on through the longest.
+            apart = self.table.retabulate(by=column)
+            return self.attempt("The forecast", lambda: claim_rates(apart, by=column))
         periods = self.comparison
         if periods is None or periods.overall.pvalue >= 1 - self.level:
             return self.overall

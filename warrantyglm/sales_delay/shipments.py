@@ -48,6 +48,13 @@ class Shipments(WarrantyData):
         parts = {field.name: getattr(data, field.name) for field in fields(WarrantyData)}
         return cls(**parts, shipped=shipped, built_within=built_within)
 
+    def reviewed(self) -> WarrantyData:
+        if any(each.column.in_sales for each in self.inputs.selections):
+            raise OptionError(
+                "Totals shipped cannot be selected. Filter both tables, and load them."
+            )
+        return super().reviewed()
+
     @property
     def audit(self) -> Audit:
         """What became of every input row."""

@@ -1,21 +1,22 @@
 """A fleet's units as profiles with their windows of cover, and its claims placed among them."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
+from warrantyglm.data.cover import LENGTHS
 from warrantyglm.data.dataset import MISSING, WarrantyData
-from warrantyglm.errors import DataError
-from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, divide, locate, sum_by
-from warrantyglm.tables.exposure import NEVER, Exposure, Profiles
+from warrantyglm.data.warranty import MixedWarranty
+from warrantyglm.errors import DataError, DataWarning, warn
+from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, locate, sum_by
+from warrantyglm.tables.cover import CoverByColumn, OwnPartMonths, claims_column, implied_cover
+from warrantyglm.tables.exposure import NEVER, Profiles
+from warrantyglm.tables.gaps import window_cautions as window_cautions
 from warrantyglm.tables.size_limits import check_levels
 from warrantyglm.tables.table import ClaimTable, EstimatedSales, Events
 from warrantyglm.tables.timeline import Timeline
 from warrantyglm.tables.weights import ExposureWeight
 
 _WINDOW = ["sale", "entry", "end"]
-_MISSED = 20  # claims that would not all fail to come by chance
 
 
 def pooled_units(
@@ -28,7 +29,15 @@ def pooled_units(
 
 def cover_weights(data: WarrantyData) -> list[ExposureWeight]:
     """The limits of cover and of observation that the profiles' own windows do not express."""
-    return []
+    warranty, monthly = data.warranty, data.axis.kind == "month"
+    if not isinstance(warranty, MixedWarranty):
+        return []
+    if not warranty.by_unit:
+        return [CoverByColumn(warranty, (*warranty.columns, *[LENGTHS] * (not monthly)))]
+    if monthly and data.inputs.by_id:
+        return [OwnPartMonths()]
+    in_both = data.terms.column is not None and data.terms.column.in_claims is not None
+    return [CoverByColumn(warranty, warranty.columns)] * (monthly and in_both and not warranty.own)
 
 
 def make_profiles(
@@ -64,20 +73,27 @@ def make_profiles(
 def make_events(
     data: WarrantyData, units: pd.DataFrame, by: list[str], claim_by: list[str], timeline: Timeline
 ) -> tuple[Events, pd.DataFrame]:
-    columns = ["claims", "cost", *claim_by]
+    covers = [name for name in [claims_column(data)] if name and claim_by and name not in claim_by]
+    columns = ["claims", "cost", *claim_by, *covers]
     claims = data.claims(by, columns=[*columns, "unit"] if data.has_unit_ids else columns)
-    window = (name for name in _WINDOW[1:] if data.inputs.by_id and data.has(f"{name}_date"))
-    key = [*by, "sale", *window]
+    key = [*by, *(_WINDOW if data.inputs.by_id and data.has_windows else ["sale"])]
     profile = locate(claims[key], units[key])
     if (lost := profile < 0).any():
         example = claims.iloc[lost.argmax()]
-        values = "".join(f'{name} = "{example[name]}", ' for name in by)
+        values = "".join(f'{name} = "{example[name]}", ' for name in by if name != LENGTHS)
         raise DataError(
             f"{data.inputs.claims.name}: {lost.sum():,} claims belong to no units in "
             f"{data.inputs.sales.name}; the first has {values}sold "
             f"{data.axis.format(example['sale'])}. Make the tables agree, or give both unit ids."
         )
     types, kind = _types(claims[claim_by])
+    if covers and len(claims):
+        assert isinstance(data.warranty, MixedWarranty)
+        if (implied := implied_cover(data.warranty, claims[covers[0]], types, kind)) is not None:
+            types[covers[0]] = _categories(implied)
+    for text in data.disagreements(claim_by):
+        if text not in data.notes:
+            warn(text, DataWarning)
     tick = data.axis.ticks(claims["time"])
     age = timeline.age(data.axis.ticks(claims["sale"]), tick)
     events = Events(
@@ -107,40 +123,12 @@ def _categories(values: pd.Series) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, [MISSING if pd.isna(v) else v for v in levels])
 
 
-def window_cautions(data: WarrantyData, events: Events, exposure: Exposure) -> list[str]:
-    """An `as_of` after the files were taken adds exposure that can have no claims."""
-    timeline, axis = exposure.timeline, data.axis
-    if events.tick is None or not len(events.tick) or not np.ptp(exposure.profiles.sale):
-        return []
-    last = int(events.tick.max())
-    month = axis.length("month") * axis.resolution if axis.unit else timeline.periods.length
-    if timeline.as_of - last < month:
-        return []
-    counted = exposure.counted
-    early = counted.starts <= last - timeline.first_sale
-    before, after = (
-        replace(exposure, counted=replace(counted, values=counted.values * part)).by_age()
-        for part in (early, ~early)
-    )
-    claims = sum_by(events.age, events.claims, exposure.n_ages)
-    # An age's rate is applied to no more exposure than it was estimated from.
-    if (missed := divide(claims, before) @ np.minimum(after, before)) < _MISSED:
-        return []
-    return [
-        f"{data.inputs.claims.name} has no claim after {axis.format(last / axis.resolution)}, "
-        f"though {missed:,.0f} or more would be expected by as_of={data.as_of_text}. If the file "
-        "ends earlier, the rates are too low: set as_of to the day it was taken."
-    ]
-
-
 def check_claims_are_exposed(table: ClaimTable) -> None:
     """A claim where nothing could have been observed would make a rate infinite."""
     exposure, events = table.exposure, table.events
     assert table.data is not None
     thinning = (weight for weight in exposure.weights.values() if not weight.in_span)
-    windows = not table.data.inputs.by_id and (
-        table.data.has("end_date") or table.data.has("entry_date")
-    )
+    windows = not table.data.inputs.by_id and table.data.has_windows
     if not windows and all(weight.values.all() for weight in (exposure.counted, *thinning)):
         return
     if (bands := exposure.bands()) is not None and not windows:

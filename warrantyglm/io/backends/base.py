@@ -14,6 +14,7 @@ from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray
 
 Frame = Any  # a narwhals DataFrame or LazyFrame; the code that takes one must suit both
 Recoding = Callable[[FloatArray], Any]
+PairRecoding = Callable[[FloatArray, FloatArray], Any]
 # A column and how to summarise it. All but "len" pass over missing values.
 Summary = tuple[str, Literal["len", "count", "sum", "min", "max"]]
 Summaries = Mapping[str, Summary]
@@ -67,7 +68,7 @@ class Engine:
         native = frame.to_native()
         rules = {name: rule for name, rule in columns.items() if isinstance(rule, nw.Expr)}
         made = frame.select(**rules).to_native() if rules else {}
-        return _with(
+        return with_columns(
             native,
             {
                 name: as_array(made[name]) if name in rules else np.full(len(native), rule)
@@ -90,7 +91,7 @@ class Engine:
             codes[holds] = code
         if into in native:
             codes = np.where(native[into].to_numpy() != 0, native[into].to_numpy(), codes)
-        return _with(native, {into: codes})
+        return with_columns(native, {into: codes})
 
     def look_up(self, frame: Frame, table: Frame, on: str) -> Frame:
         """Add the columns of `table`, in which no value of `on` other than null stands twice."""
@@ -101,7 +102,7 @@ class Engine:
             for name in table.columns
             if name != on
         }
-        return _with(native, looked_up)
+        return with_columns(native, looked_up)
 
     def distinct(self, frame: Frame, column: str, where: nw.Expr | None = None) -> FloatArray:
         """The values of a numeric column, other than null, in order."""
@@ -117,7 +118,19 @@ class Engine:
         """
         native = frame.to_native()
         codes, distinct = pd.factorize(native[column].to_numpy(float, na_value=np.nan))
-        return _with(native, {into: np.append(rule(distinct), np.nan)[codes]})
+        return with_columns(native, {into: np.append(rule(distinct), np.nan)[codes]})
+
+    def recode_pairs(
+        self, frame: Frame, columns: tuple[str, str], into: str, rule: PairRecoding
+    ) -> Frame:
+        """`recode` for a function of two columns. The result is null where either is."""
+        native = frame.to_native()
+        keys = [native[name].to_numpy(float, na_value=np.nan) for name in columns]
+        group, example = _groups(keys)
+        first, second = (key[example] for key in keys)
+        known, answers = ~np.isnan(first + second), np.full(len(example), np.nan)
+        answers[known] = rule(first[known], second[known])
+        return with_columns(native, {into: answers[group]})
 
 
 class Detached:
@@ -145,7 +158,8 @@ def as_array(column: pd.Series) -> Any:
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
 
-def _with(native: pd.DataFrame, columns: Mapping[str, Any]) -> Frame:
+def with_columns(native: pd.DataFrame, columns: Mapping[str, Any]) -> Frame:
+    """A frame in memory with these arrays added. Nothing is copied."""
     kept = {name: as_array(column) for name, column in native.items()}
     return nw.from_native(pd.DataFrame(kept | dict(columns), copy=False))
 

@@ -31,12 +31,12 @@ from warrantyglm.io.options import ReadOptions
 from warrantyglm.io.parse.dates import CLOCK, month_starts
 from warrantyglm.io.parse.labels import clean_labels
 from warrantyglm.io.parse.roles import NEEDED, Columns, find_roles
-from warrantyglm.io.reader import QUANTITIES, Parser
+from warrantyglm.io.reader import QUANTITIES, Parser, without_misfits
 from warrantyglm.io.source import ROLES, TIME_ROLES, Codebook, Source, TableName
 from warrantyglm.numerics.arrays import IntArray
 
 col = nw.col
-_IDS = ("unit_id", "claim_id")
+_IDS = ("unit_id", "claim_id", "replacement_id")
 _ISO_WITH_OFFSET = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]\d\d(?::?\d\d)?)\z"
 
 
@@ -61,6 +61,10 @@ def read_scan(
         raise empty(scan.name)
     headings = [tidy(heading) or f"column_{i + 1}" for i, heading in enumerate(scan.headings)]
     scan = _without_copies(replace(scan, headings=headings))
+    return without_misfits(partial(_read, scan, table, options), columns)
+
+
+def _read(scan: LazyTable, table: TableName, options: ReadOptions, columns: Columns) -> Source:
     roles = find_roles(scan.headings, table, columns, scan.name)
     places = {role: scan.headings.index(heading) for role, heading in roles.items()}
     anchor = next(places[role] for role in NEEDED[table][0] if role in roles)
@@ -70,7 +74,7 @@ def read_scan(
         scan, subtotals = without_subtotals(scan, count, options.decimal)
         dropped = np.union1d(dropped, subtotals)
     scan = replace(scan, headings=distinct_names(scan.headings))
-    reader = _Reader(scan, table, roles, columns or {}, options)
+    reader = _Reader(scan, table, roles, columns, options)
     source = replace(reader.source(), dropped=dropped)
     return source if last is None else _without_bare_total(source, scan, last)
 
@@ -99,7 +103,8 @@ class _Reader:
     def source(self) -> Source:
         scan, parser = self.scan, self.parser
         table_roles = [role for role in self.roles if role in ROLES[self.table]]
-        readings = {role: self._digest_role(role) for role in self.roles if role != "type"}
+        labels = ("type", "status")
+        readings = {role: self._digest_role(role) for role in self.roles if role not in labels}
         if "cost" in self.roles:
             check_currency(self.digest, self.roles)
         parsed, books = {}, {}
@@ -127,6 +132,7 @@ class _Reader:
             scan.path,
             scan.skipped,
             codebooks=books,
+            status=self.roles.get("status"),
         )
         small = sketch(source, scan, parsed, self.options, of_claims=self.table == "claims")
         cautions = doubts(small, self.table, self.given)

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from warrantyglm.errors import DataError
-from warrantyglm.io.backends.base import Engine, Frame, Recoding, Summaries
+from warrantyglm.io.backends.base import Engine, Frame, PairRecoding, Recoding, Summaries
 from warrantyglm.io.parse.cells import MISSING, to_numpy
 from warrantyglm.numerics.arrays import BoolArray, IntArray
 
@@ -117,6 +117,17 @@ class LazyEngine(Engine):
         table = self.lift(answers).with_columns(col(column).cast(frame.collect_schema()[column]))
         joined = self.look_up(frame, table, column)
         return joined.with_columns(col("recoded").alias(into)).drop("recoded")
+
+    def recode_pairs(
+        self, frame: Frame, columns: tuple[str, str], into: str, rule: PairRecoding
+    ) -> Frame:
+        keys = ["first", "second"]
+        frame = frame.with_columns(
+            col(name).cast(nw.Float64).alias(key) for name, key in zip(columns, keys, strict=True)
+        )
+        pairs = self.totals(frame, keys, {"rows": (keys[0], "len")}).dropna()[keys]
+        pairs[into] = np.asarray(rule(*(pairs[key].to_numpy(float) for key in keys)), float)
+        return frame.join(self.lift(pairs), on=keys, how="left").drop(keys)
 
 
 @dataclass(frozen=True, eq=False)

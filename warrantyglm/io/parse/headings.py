@@ -31,6 +31,14 @@ _SALE = _dates(
     "servicestartdate warrantydate putinservice "
     "verkaufsdatum kaufdatum erstzulassung datedevente fechadeventa"
 )
+_COVER = "warranty warr cover coverage contract policy"
+
+
+def _of_cover(words: str) -> str:
+    """The headings that join a word for cover to one of these: warranty_end, contract_end..."""
+    return " ".join(f"{cover}{word}" for cover in _COVER.split() for word in words.split())
+
+
 _SHIPPED = _dates("ship shipped shipping shipment delivery delivered dispatch")
 _BUILT = (
     _dates("production prod build built manufacture manufactured manufacturing mfg mfr assembly")
@@ -42,6 +50,19 @@ _UNIT = (
     "vehicleidentificationnumber productserial productserialno productserialnumber serialid "
     "unitserialno unitserialnumber imei seriennummer seriennr fahrgestellnummer fahrgestellnr "
     "numerodeserie"
+)
+_APPROVED = (
+    "approvedamount amountapproved approvedamt approvedcost costapproved totalapproved "
+    "approvedtotal approvedvalue allowedamount amountallowed"
+)
+_CLAIMED = (
+    "claimedamount amountclaimed claimedamt claimedcost costclaimed totalclaimed requestedamount "
+    "amountrequested submittedamount"
+)
+_FAILURE = "(?:failure|fail|failed|breakdown|incident|loss|occurrence)"
+# "Machine Failure Date", but neither "Failure Report Date" nor "Previous Failure Date".
+_FAILURE_DATE = re.compile(
+    rf"(?!.*(?:prev|prior|last|next|predict))(?:.*{_FAILURE}(?:date|dt)|date.*{_FAILURE})"
 )
 
 # role: (usual headings, vague headings), each as `key` leaves it
@@ -64,6 +85,22 @@ _HEADINGS: dict[TableName, dict[str, tuple[str, str]]] = {
         "end_date": (
             _dates("exit scrap scrapped disposal retirement retired censor censoring", "date")
             + " maxdate lastseen lastobserved observeduntil outofservicedate",
+            "",
+        ),
+        "cover_start": (
+            _dates(_of_cover("start begin effective inception"), "date dt month")
+            + f" {_of_cover('start begin from')} wsd garantiebeginn",
+            "",
+        ),
+        "cover_end": (
+            _dates(_of_cover("end expiry expiration exp"), "date dt month")
+            + f" {_of_cover('end expiry expiration expires until')} endofwarranty endofcover "
+            "garantieende",
+            "expirydate expirationdate",
+        ),
+        "cover_months": (
+            _of_cover("months termmonths lengthmonths periodmonths durationmonths terminmonths")
+            + " termmonths monthsofcover monthsofwarranty garantiemonate",
             "",
         ),
     },
@@ -105,8 +142,8 @@ _HEADINGS: dict[TableName, dict[str, tuple[str, str]]] = {
         "cost": (
             "claimcost totalcost repaircost warrantycost costs claimamount amountpaid paidamount "
             "totalpaid totalamount totalclaimcost totalclaimamount totalrepaircost "
-            "claimvalue costtotal kosten gesamtkosten",
-            "amount paid betrag",
+            f"claimvalue costtotal kosten gesamtkosten {_APPROVED}",
+            f"amount paid betrag {_CLAIMED}",
         ),
         "usage": (
             "odometer odo odomiles odokm odometerreading odometermiles odometerkm mileage "
@@ -115,6 +152,22 @@ _HEADINGS: dict[TableName, dict[str, tuple[str, str]]] = {
             "miles km kilometers kilometres",
         ),
         "type": ("claimtype failuremode failuretype failurecode faultcode defectcode", ""),
+        "status": ("claimstatus claimstate approvalstatus claimdecision", "decision disposition"),
+        "paid_date": (_dates("paid payment settled settlement", "date dt month") + " paidon", ""),
+        "recovery": (
+            "recoveries recovered recoveryamount amountrecovered recoveredamount supplierrecovery "
+            "supplierrecoveryamount chargeback chargebackamount",
+            "",
+        ),
+        "replacement_id": (
+            " ".join(
+                f"{word}{unit}"
+                for word in ("replacement", "new", "exchange", "swap")
+                for unit in _UNIT.split()
+            )
+            + " replacementunitid replacedby",
+            "",
+        ),
         # These two help to read a table and are not passed on.
         "currency": (
             "ccy cur curr currcode crcy waers wahr moneda devise valuta",
@@ -156,12 +209,27 @@ def fits(heading: str, table: TableName) -> dict[str, Fit]:
     matches = {"currency": Fit.USUAL} if table == "claims" and _CURRENCY.fullmatch(bare) else {}
     for role, known in _INDEX[table].items():
         stem = bare
-        if role == "cost":
+        if role in ("cost", "recovery"):
             stem = bare[:-3] if bare[-3:] in CURRENCIES else bare
             stem = stem.removesuffix("in") if named_currency(heading) else stem
         if fit := known.get(whole) or min(known.get(stem, 0), Fit.USUAL):
             matches[role] = Fit(fit)
     return matches
+
+
+def is_approved(heading: str) -> bool:
+    """Whether a heading is that of the amount approved."""
+    return key(heading).startswith(tuple(_APPROVED.split()))
+
+
+def is_claimed(heading: str) -> bool:
+    """Whether a heading is that of the amount asked for, which may be more than is paid."""
+    return key(heading).startswith(tuple(_CLAIMED.split()))
+
+
+def dates_failure(heading: str) -> bool:
+    """Whether a heading is that of the day of the failure itself."""
+    return bool(_FAILURE_DATE.fullmatch(key(heading)))
 
 
 def dated(heading: str) -> bool:

@@ -5,12 +5,20 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from warrantyglm.errors import DataError, OptionError, suggest
-from warrantyglm.io.parse.headings import Fit, dated, fits, key
-from warrantyglm.io.source import ROLES, TableName
+from warrantyglm.io.parse.headings import (
+    Fit,
+    dated,
+    dates_failure,
+    fits,
+    is_approved,
+    is_claimed,
+    key,
+)
+from warrantyglm.io.source import DISPENSABLE, ROLES, TableName
 
 Columns = Mapping[str, Any]
 # Roles that help to read a table and are not passed on.
-EXTRA_ROLES: Mapping[TableName, tuple[str, ...]] = {"sales": (), "claims": ("currency",)}
+EXTRA_ROLES: Mapping[TableName, tuple[str, ...]] = {"sales": (), "claims": ("currency", "status")}
 # One role of each group must be there.
 NEEDED: Mapping[TableName, tuple[tuple[str, ...], ...]] = {
     "sales": (("sale_date",),),
@@ -30,10 +38,27 @@ def find_roles(
     given = chosen_roles(headings, columns, roles, f"{table}_columns", name)
     found = recognise(headings, table, given, roles, name)
     if table == "claims":
-        found = with_only_date(found, headings, given)
+        found = with_only_date(_with_failure_date(found, headings, given), headings, given)
+    elif "cover_start" in found and not {"sale_date"} & {*found, *given}:
+        found["sale_date"] = found.pop("cover_start")
     if lacking := lacks(found, table):
         raise DataError(_missing(headings, table, found, lacking, name))
     return found
+
+
+def _with_failure_date(
+    found: dict[str, str], headings: Sequence[str], given: Collection[str]
+) -> dict[str, str]:
+    """Beside the date of the failure, a "Claim Date" is the day on which it was reported."""
+    claimed = found.get("claim_date", "")
+    if "claim_date" in given or claimed == "claim_date" or "claim" not in key(claimed):
+        return found
+    failed = [h for h in headings if dates_failure(h) and h not in found.values()]
+    if len(failed) != 1:
+        return found
+    return ({} if "report_date" in given else {"report_date": claimed}) | (
+        found | {"claim_date": failed[0]}
+    )
 
 
 def with_only_date(
@@ -97,7 +122,8 @@ def recognise(
                 fit == Fit.VAGUE and _argued_against(role, rivals, headings, table, recognised)
             ):
                 continue
-            if len(rivals) > 1 and name is not None:
+            rivals = _preferred(role, rivals, table)
+            if len(rivals) > 1 and name is not None and role not in DISPENSABLE:
                 raise DataError(_rivalry(rivals, role, table, name))
             recognised[role] = rivals[0]
     # A date makes an age needless, and then "age" may as well be the customer's.
@@ -107,6 +133,18 @@ def recognise(
         elif "claim_date" not in given:
             del recognised["claim_date"]
     return recognised
+
+
+def _preferred(role: str, rivals: list[str], table: TableName) -> list[str]:
+    """Those of equally good headings that the others' meaning leaves for the role."""
+    if role == "cost":
+        paid, approved = [h for h in rivals if "paid" in key(h)], [*filter(is_approved, rivals)]
+        return (
+            (approved and (paid or approved)) or [h for h in rivals if not is_claimed(h)] or rivals
+        )
+    if role == "sale_date":
+        return [h for h in rivals if "cover_start" not in fits(h, table)] or rivals
+    return rivals
 
 
 def lacks(found: Collection[str], table: TableName) -> tuple[str, ...]:

@@ -25,6 +25,8 @@ def _inputs(study: Study) -> Iterator[Exhibit]:
             yield Exhibit("Excluded rows", data.audit.rows(), shown=pd.DataFrame())
         settings |= {**data.audit.describe().facts, "as of": data.as_of_text}
         settings |= {"warranty": data.warranty, **data.read_with}
+        if selections := data.inputs.selections:
+            settings["left out"] = "; ".join(map(str, selections))
     if (table := study.source) is not None:
         settings |= table.facts("age", "exposure", "reporting delay")
         settings["by"] = ", ".join(table.by) or "nothing"
