@@ -83,7 +83,7 @@ class ClaimLines:
         rows, values = self.source.values(column)
         codes = pd.Series(pd.factorize(values)[0][np.searchsorted(rows, self._lines["row"])])
         by_claim = codes[codes >= 0].groupby(self._lines["claim"])
-        if not (count := (by_claim.min() != by_claim.max()).sum()):
+        if not (count := int((by_claim.min() != by_claim.max()).sum())):
             return []
         headings = {name: heading for heading, name in self.source.covariates.items()}
         line = "costliest" if "cost" in self._lines else "first"

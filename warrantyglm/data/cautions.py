@@ -98,6 +98,7 @@ def _campaigns(sold: Screened, made: Screened, terms: Terms) -> list[str]:
         cautions.append(
             f'{source.name}, column "{name}": {chosen.sum():,} of the {len(values):,} claims kept '
             f"are campaigns or goodwill ({quoted(present, 'and')}). They inflate the rates of "
-            f'failure and every forecast. Leave them out with data.{call}({{"{name}": [{wanted}]}}).'
+            "failure and every forecast. Leave them out with "
+            f'data.{call}({{"{name}": [{wanted}]}}).'
         )
     return cautions

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
+from typing import Any
 
 import narwhals as nw
 import numpy as np
@@ -150,7 +151,7 @@ def _uniform(spans: pd.DataFrame, stated: Warranty, axis: TimeAxis) -> Warranty 
     return None
 
 
-def _longest(oldest: float, axis: TimeAxis) -> dict[str, int | None]:
+def _longest(oldest: float, axis: TimeAxis) -> dict[str, Any]:
     """The limits of a `Warranty` whose last covered age is `oldest`, or a little more."""
     if oldest > NEVER / 2:
         return {"months": None, "days": None}

@@ -414,7 +414,10 @@ class WarrantyData(Result):
         return pd.DataFrame(rows, copy=False)
 
     def _chosen(self, where: Any, columns: Mapping[str, Any], *, keeps: bool) -> "WarrantyData":
-        periods = {**OF_SALE, **(self.derived if self.has("production_date") else {})}
+        periods: dict[str, Derivation] = {
+            **OF_SALE,
+            **(self.derived if self.has("production_date") else {}),
+        }
         periods.pop("storage_days", None)
         as_of = self.terms.as_of if self.axis.kind == "number" else self.as_of
         screened = self.screened_sales, self.screened_claims
@@ -463,7 +466,7 @@ class WarrantyData(Result):
                 )
             hint = suggest(name, [*self.covariates, *self._attributes])
             if name in self._attributes:
-                hint = f' It belongs to the claims: take one value with data.select({{"{name}": ...}}).'
+                hint = " It is an attribute of the claims: choose a value with data.select."
             elif name in self.screened_claims.source.covariates:
                 hint = " The claims' column of that name must be renamed, as results use the name."
             raise OptionError(f'"{name}" is not a covariate in {sales.name}.{hint}')

@@ -49,7 +49,7 @@ def follow_replacements(sales: Source, claims: Source) -> Source:
             frame.to_native(), {"unit_id": as_array(lines["unit_id"]).take(origin)}
         )
     note = (
-        f"{claims.where('replacement_id')}: {len(moved):,} of the rows are claims on a replacement. "
+        f"{claims.where('replacement_id')}: {len(moved):,} of the rows are for a replacement. "
         "They count against the unit first sold, at its age and under its cover."
     )
     return replace(claims, frame=frame, notes=(*claims.notes, note))

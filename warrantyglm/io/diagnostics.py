@@ -84,14 +84,7 @@ def doubts(source: Source, table: TableName, given: Columns) -> tuple[str, ...]:
     if table == "claims":
         cautions += [_mixed_units(source, given), _lines_of_one_claim(source, given)]
         cautions += [_two_amounts(source, guessed), _two_dates(source, guessed)]
-    if "cover_start" in guessed and "sale_date" in fits(guessed["cover_start"], table):
-        cautions.append(
-            f'{source.where("sale_date")} is taken as the sale_date, and not "{guessed["cover_start"]}"'
-            ": ages count from the first, and cover from the second. Pass "
-            'sales_columns={"sale_date": HEADING} to confirm it or name the other.'
-            if "sale_date" in guessed
-            else None
-        )
+    cautions.append(_two_starts(source, guessed))
     if "claim_date" in guessed and "report_date" in fits(guessed["claim_date"], table):
         cautions.append(
             f"{source.where('claim_date')} is the claims' only date, so ages are ages at report "
@@ -111,6 +104,17 @@ def _bears_on(role: str, taken: str, other: str) -> bool:
         return dates_failure(taken) != dates_failure(other)
     staged = any(is_approved(heading) or is_claimed(heading) for heading in (taken, other))
     return role == "cost" and staged and "cost" in fits(other, "claims")
+
+
+def _two_starts(sales: Source, guessed: Mapping[str, str]) -> str | None:
+    start = guessed.get("cover_start", "")
+    if "sale_date" not in guessed or "sale_date" not in fits(start, "sales"):
+        return None
+    return (
+        f'{sales.where("sale_date")} is taken as the sale_date, and not "{start}". Ages count from '
+        'the first, and cover from the second. Pass sales_columns={"sale_date": HEADING} to '
+        "confirm it or name the other."
+    )
 
 
 def _two_amounts(claims: Source, guessed: Mapping[str, str]) -> str | None:
@@ -135,8 +139,8 @@ def _two_dates(claims: Source, guessed: Mapping[str, str]) -> str | None:
     if other == reported:
         return (
             f'{claims.where("claim_date")} is taken as the claim_date, and "{other}" as the day '
-            f'of its report. Pass claims_columns={{"claim_date": "{other}"}} to count ages and '
-            "cover to that day instead."
+            f'of its report. To count ages and cover to "{other}" and not "{taken}", pass '
+            f'claims_columns={{"claim_date": "{other}"}}.'
         )
     return (
         f'{claims.where("claim_date")} is taken as the claim_date, and not "{other}". Ages and '

@@ -287,7 +287,7 @@ def _templates(model: RateModel) -> tuple[IntArray, FloatArray, list[_Terms]]:
 
 
 def _covered_ages(table: ClaimTable) -> IntArray:
-    """The first and last age, in ticks, at which a unit sold like each profile would be observed."""
+    """The first and last age, in ticks, at which a new sale like each profile is observed."""
     units, data = table.exposure.profiles, table.data
     waits, first = units.entry - units.sale, None if data is None else data.terms.claims_from
     # Units that were sold before the claims begin enter late, but later sales will not.
@@ -329,17 +329,14 @@ def _pooled_covers(model: RateModel, cells: Cells) -> tuple[str, ...]:
         return ()
     if model.n_types > 1 and table.exposure.classes is not None:
         return ()
-    observed = np.flatnonzero(table.exposure.by_age() > 0).max()
-    if (
-        (np.diff(model.edges) == 1).all()
-        and "formula" not in model.facts
-        and cells.age.max() <= observed
-    ):
+    seen = model.observed
+    fitted, counted = (sum_by(seen.cells.age, claims, 1) for claims in (seen.mean, seen.counts))
+    if cells.age.max() <= seen.cells.age.max() and np.allclose(fitted, counted, 1e-4, 1e-3):
         return ()
     message = (
         f'The cover depends on "{warranty.column}", but this forecast pools the claims. It carries '
-        "those with a short cover on into ages at which only the longest applies, and so is too "
-        f'high. Keep them apart: tabulate with by="{warranty.column}", and use that in the rates '
+        "those with a short cover on into ages at which only the longest applies, and so may be "
+        f'far too high. Keep them apart: tabulate with by="{warranty.column}", and use that in the rates '
         "or the formula."
     )
     return (warn(message, DataWarning),)

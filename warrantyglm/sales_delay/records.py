@@ -82,8 +82,8 @@ def read_records(data: WarrantyData, by: list[str]) -> Records:
     own_cover = "covered" in data.screened_sales.frame.columns
     if own_cover and data.undated_are != "unsold" and np.isnan(sale).any():
         raise DataError(
-            f"The cover differs between units ({data.warranty}), and without a sale date its end is "
-            "not known. Select the units of one cover, and estimate their sales alone."
+            f"The cover differs between units ({data.warranty}), and without a sale date its end "
+            "is not known. Select the units of one cover, and estimate their sales alone."
         )
     if data.undated_are == "unsold" or not (np.isnan(sale) & ~(waited < 0)).any():
         none = units.iloc[:0].assign(_waited=0.0, _sales_delay=0.0, _lag=0, _count=0.0)

@@ -33,11 +33,13 @@ class CoverByColumn(ExposureWeight):
         number = warranty.classify(strata[warranty.column])
         if axis.kind == "month":
             months = np.array([_months(each.length_in_days) for each in warranty.classes])
-            return _part_months(0 * number, months[number], _months(warranty.length_in_days))
+            return _part_months(
+                np.zeros(len(number)), months[number], _months(warranty.length_in_days)
+            )
         lengths = as_numbers(strata[LENGTHS])[np.arange(len(strata)), number]
         ticks = np.round(lengths * axis.resolution)
         starts = np.union1d(0, ticks[np.isfinite(ticks)]).astype(np.int64)
-        return Weight(axis="age", starts=starts, values=1.0 * (starts < ticks[:, None]))
+        return Weight(axis="age", starts=starts, values=(starts < ticks[:, None]).astype(float))
 
 
 class OwnPartMonths(ExposureWeight):

@@ -5,16 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from warrantyglm.data.dataset import WarrantyData
+from warrantyglm.data.warranty import MixedWarranty
 from warrantyglm.numerics.arrays import BoolArray, IntArray, divide, sum_by
+from warrantyglm.tables.cover import claims_column
 from warrantyglm.tables.exposure import Exposure
 from warrantyglm.tables.table import Events
-from warrantyglm.time_axis import first_day, month_of
+from warrantyglm.time_axis import DAYS, first_day, month_of
 
 _MISSED = 20  # claims that would not all fail to come by chance
 # A few claims stray into any gap: late reports in an extract, and goodwill after cover. So each gap
 # is also tried with this share of the claims inside it, which must be a tenth of those expected.
 _STRAY_EARLY, _STRAY_OLD, _SHORTFALL = 0.02, 0.005, 10
-_LAST_STRETCH = 0.25  # of the ages with claims; its rate is carried on, as early failures fade
+# Shares of the ages with claims. The lower rate of the two is carried on, so that claims which only
+# fade, as early failures and those under a usage limit do, are not taken to stop.
+_LAST_STRETCHES = (0.25, 0.08)
 
 
 def window_cautions(data: WarrantyData, events: Events, exposure: Exposure) -> list[str]:
@@ -84,19 +88,22 @@ def _stop_short(
     ages = ticks - units.sale[events.profile]
     last = np.minimum(np.minimum(units.end, units.covered), exposure.timeline.as_of)
     reached = int((last - units.sale).max())
+    classes = data.warranty.classes if isinstance(data.warranty, MixedWarranty) else []
+    lengths = sorted({terms.length_in_days or np.inf for terms in classes})
+    drops = [days * month / DAYS["month"] for days in lengths[:-1] if claims_column(data)]
     for oldest in (int(ages.max()), _quantile(ages, 1 - _STRAY_OLD)):
-        if reached - oldest < month:
+        # Claims rightly drop where a shorter stated cover ends. Only later ones show the rate.
+        least = max((int(drop) + 1 for drop in drops if drop < oldest + month), default=0)
+        if reached - oldest < month or least > oldest:
             continue
-        edges = np.array([int((1 - _LAST_STRETCH) * oldest), oldest + 1, reached + 1])
-        before, after = exposure.by_step(edges).sum(axis=0)
-        recent, seen = (
-            events.claims[part].sum()
-            for part in ((ages >= edges[0]) & (ages <= oldest), ages > oldest)
-        )
+        starts = [max(int((1 - share) * oldest), least) for share in _LAST_STRETCHES]
+        steps = exposure.by_step(np.array([*starts, oldest + 1, reached + 1])).sum(axis=0)
+        before, after = np.cumsum(steps[-2::-1])[::-1], steps[-1]
+        seen = events.claims[ages > oldest].sum()
+        recent = np.array([events.claims[ages >= start].sum() - seen for start in starts])
         # The rate is applied to no more exposure than it was estimated from.
-        if (missed := recent * divide(min(after, before), before)) < max(
-            _MISSED, _SHORTFALL * seen
-        ):
+        missed = divide(recent, before).min() * min(after, before[0])
+        if missed < max(_MISSED, _SHORTFALL * seen):
             continue
         age = f"{oldest / month:.3g} months" if axis.unit else f"{oldest / axis.resolution:g}"
         return (
