@@ -18,6 +18,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import duckdb
@@ -35,11 +36,11 @@ SOLD = "DATE '2021-01-01' + (hash(i) % 1461)::INTEGER"
 ATTRIBUTES = ", ".join(
     [
         "['Powertrain', 'Body', 'Trim'][1 + (hash(j, 4) % 3)::INTEGER] AS system",
-        "if(hash(j, 5) % 10 = 0, 'Service', 'Repair') AS job",
+        "if(hash(j, 5) % 10 = 0, 'Service', 'Repair') AS work",
         *(f"'N' || hash(j, {n}) % {10**n} AS note_{n}" for n in range(1, 7)),
     ]
 )
-COVERED = """WHERE job <> 'Service'
+COVERED = """WHERE work <> 'Service'
     AND claim_date < sale_date + to_months(if(system = 'Powertrain', 36, 24))"""
 
 
@@ -83,7 +84,7 @@ def by_warrantyglm(folder: Path, columns: str) -> pd.Series:
     if columns == "used":
         warranty = Warranty.by("system", {"Powertrain": warranty}, default=Warranty(months=24))
     data = load(*files, as_of=AS_OF, warranty=warranty)
-    data = data.exclude(job="Service") if columns == "used" else data
+    data = data.exclude(work="Service") if columns == "used" else data
     data.audit.to_frame()
     return tabulate(data, period="month").to_frame().groupby("age")["claims"].sum()
 
@@ -92,7 +93,9 @@ def measure(side: str, folder: Path, columns: str) -> None:
     """Run one side in this process, and print what it took."""
     if side == "warrantyglm":
         import warrantyglm.io.backends.duckdb
-        import warrantyglm.tables  # noqa: F401
+        import warrantyglm.tables
+
+        warnings.simplefilter("ignore", warrantyglm.DataWarning)  # the claims stop short of cover
     start, cpu = time.perf_counter(), time.process_time()
     claims = (by_hand if side == "hand" else by_warrantyglm)(folder, columns)
     result = {"seconds": time.perf_counter() - start, "cpu": time.process_time() - cpu}

@@ -182,12 +182,11 @@ def test_campaigns_are_named_and_the_advice_helps(column, values, advice):
 
 def test_a_replacement_leads_back_to_the_sale():
     """R1 is refurbished and issued again. C was sold in its own right."""
+    days = ["04-01", "02-01", "03-01", "05-01", "06-01", "06-02", "06-03"]
     data = load(
         VIN=["R2", "A", "R1", "B", "R1", "R9", "C"],
         **{
-            "Repair Date": [
-                f"2024-{day}" for day in "04-01 02-01 03-01 05-01 06-01 06-02 06-03".split()
-            ],
+            "Repair Date": [f"2024-{day}" for day in days],
             "Replacement Serial No": [None, "R1", "R2", "R1", "C", None, None],
         },
     )
@@ -206,3 +205,11 @@ def test_a_column_that_does_not_suit_its_heading_stays_an_attribute():
     data = load(Recovery=["towed", "driven"])
     assert data.claim_attributes == ["Recovery"]
     assert "not used as the recovery" in data.notes[0]
+
+
+def test_a_claim_that_is_left_out_has_still_renewed_the_cover():
+    options = {"warranty": wg.Warranty(months=3, renewing=True)}
+    data = load(
+        options=options, part=["fan", "pump"], **{"Repair Date": ["2024-04-01", "2024-06-01"]}
+    )
+    assert data.select(part="pump").n_claims == data.select(part="pump").at(AS_OF).n_claims == 1

@@ -1,6 +1,7 @@
 """The claims' other columns. They stay in the input table until one is asked for."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -70,6 +71,18 @@ class ClaimLines:
         taken, has_one = np.arange(len(rows)), np.isin(claim, claims)
         taken[place[has_one]] = place[filled][first][np.searchsorted(claims, claim[has_one])]
         return rows, values.take(taken)
+
+    def classify(self, column: str, into: str, rule: Callable[[pd.Series], Any]) -> Frame:
+        """`frame`, with the whole number that `rule` gives each claim's value of an attribute."""
+        source, engine = self.source, self.source.engine
+        if "claim" in self.frame.columns:
+            rows, values = self.values(column)
+            classes = np.asarray(rule(pd.Series(values)), np.int32)
+            table = engine.lift(pd.DataFrame({"row": rows, into: classes}))
+        else:  # no row need leave the engine
+            table = source.classify(source.frame, column, into, rule)
+            table = engine.pick(table, {"row": "row", into: into})
+        return engine.look_up(self.frame, table, "row")
 
     def of_rows(self, column: str, rows: IntArray) -> Any:
         """The attribute of the claims on these rows."""

@@ -1,39 +1,69 @@
-"""From the arguments of `select` and `exclude` to the inputs that they leave."""
+"""From the arguments of `select` and `exclude` to the audit that they leave."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.attributes import ClaimLines
 from warrantyglm.data.audit import SELECTIONS, Screened
 from warrantyglm.data.inputs import Inputs
 from warrantyglm.data.labels import as_values
 from warrantyglm.data.production import Derivation
-from warrantyglm.data.screen import KEPT, Terms
+from warrantyglm.data.screen import KEPT, Terms, select_claims
 from warrantyglm.data.selection import Column, Selection
 from warrantyglm.data.warranty import MixedWarranty, Warranty
 from warrantyglm.errors import DataError, OptionError
+from warrantyglm.io.backends.base import Summaries
 from warrantyglm.validation import check_type
 
 # Claims of one cover that would not all be absent by chance: e^-5 is under 1%.
 NOT_BY_CHANCE = 5
 
 
-def chosen_inputs(
-    inputs: Inputs,
-    sold: Screened,
-    made: Screened,
-    terms: Terms,
+class Screening(NamedTuple):
+    """The fields of `WarrantyData` that a selection changes."""
+
+    inputs: Inputs
+    terms: Terms
+    screened_sales: Screened
+    screened_claims: Screened
+
+
+def choose(data: Screening, selections: list[Selection], as_of: Any) -> Screening:
+    """The audit with further selections."""
+    inputs, terms, sold, before = data
+    if len(every := (*inputs.selections, *selections)) > len(SELECTIONS):
+        raise OptionError(f"Make at most {len(SELECTIONS)} selections. Give values in lists.")
+    codes = list(SELECTIONS[len(inputs.selections) : len(every)])
+    inputs = replace(inputs, selections=every, warranty=_narrowed(inputs, terms, selections))
+    of_claims = [each for each in selections if each.column.in_sales is None]
+    if 0 < len(of_claims) < len(selections):
+        of_units = [each for each in selections if each not in of_claims]
+        return choose(choose(data, of_units, as_of), of_claims, as_of)
+    if not of_claims or inputs.warranty is not data.inputs.warranty:
+        return Screening(inputs, *inputs.screen(as_of)[:3])
+    # The units and the join stand as they are.
+    terms = replace(terms, selections=every)
+    made = select_claims(before.source, before.frame, terms, codes, by_id=inputs.by_id)
+    by_claims = terms.column is not None and terms.column.in_sales is None
+    if by_claims and (left := _of_claims_left(inputs.warranty, before, made)) != inputs.warranty:
+        inputs = replace(inputs, warranty=left)
+        return Screening(inputs, *inputs.screen(as_of)[:3])
+    return Screening(inputs, terms, sold, made)
+
+
+def named_selections(
+    data: Screening,
     periods: Mapping[str, Derivation],
     where: Any,
     columns: Mapping[str, Any],
     keeps: bool,
-) -> Inputs:
-    """The inputs with a further selection for each column named."""
+) -> list[Selection]:
+    """A selection for each column named, with its values checked."""
+    inputs, terms, sold, made = data
     call = "select" if keeps else "exclude"
     check_type(call, where, Mapping | None, 'columns and their values, as in {"plant": "Ulm"}')
     if not (named := [*(where or {}).items(), *columns.items()]):
@@ -51,10 +81,7 @@ def chosen_inputs(
                 "cannot follow the units chosen. Add one of the two."
             )
         selections.append(Selection(column, values, keeps))
-    if len(every := (*inputs.selections, *selections)) > len(SELECTIONS):
-        raise OptionError(f"Make at most {len(SELECTIONS)} selections. Give values in lists.")
-    warranty = _narrowed(inputs.warranty, sold, made, terms, selections)
-    return replace(inputs, selections=every, warranty=warranty)
+    return selections
 
 
 def _levels(column: Column, sold: Screened, made: Screened, terms: Terms) -> pd.Series:
@@ -66,32 +93,32 @@ def _levels(column: Column, sold: Screened, made: Screened, terms: Terms) -> pd.
     return column.derived(np.append(times, np.nan), terms.axis).drop_duplicates()
 
 
-def _narrowed(
-    warranty: Warranty, sold: Screened, made: Screened, terms: Terms, selections: list[Selection]
-) -> Warranty:
-    """The terms without those that the chosen rows cannot have.
+def _narrowed(inputs: Inputs, terms: Terms, selections: list[Selection]) -> Warranty:
+    """The warranty without the terms of the values that the selections leave out."""
+    warranty, column = inputs.warranty, terms.column
+    if not isinstance(warranty, MixedWarranty) or column is None:
+        return warranty
+    every = left = column.levels(inputs.sales, inputs.claims)
+    for selection in selections:
+        left = left[~selection.drops(left)] if selection.column == column else left
+    used = set(warranty.classify(left).tolist())
+    return warranty.narrowed(used) if set() < used < set(warranty.classify(every)) else warranty
+
+
+def _of_claims_left(warranty: Warranty, before: Screened, after: Screened) -> Warranty:
+    """The warranty without the terms that the chosen claims evidently cannot have.
 
     The claims of one part all fall under one cover, and are exposed only for as long as that lasts.
     """
-    if not isinstance(warranty, MixedWarranty) or (column := terms.column) is None:
-        return warranty
-    levels = column.levels(sold.source, made.source)
-    for selection in selections:
-        levels = levels[~selection.drops(levels)] if selection.column == column else levels
-    possible = set(warranty.classify(levels).tolist())
-    of_claims = [each for each in selections if each.column.in_sales is None]
-    if column.in_sales is None and of_claims:
-        lines = ClaimLines(made.source, made.frame)
-        rows = made.source.engine.fetch(made.frame, ["row"], KEPT & nw.col("leads"))["row"]
-
-        def values(of: Column) -> pd.Series:
-            return pd.Series(lines.of_rows(of.in_claims or "", rows.to_numpy()))
-
-        classes, size = warranty.classify(values(column)), len(warranty.classes)
-        left = ~np.any([each.drops(values(each.column)) for each in of_claims], axis=0)
-        expected = np.bincount(classes, minlength=size) * left.sum() / max(len(left), 1)
-        absent = (np.bincount(classes[left], minlength=size) == 0) & (expected >= NOT_BY_CHANCE)
-        possible -= set(np.flatnonzero(absent).tolist())
-    if not possible or possible >= set(warranty.classify(column.levels(sold.source, made.source))):
-        return warranty
-    return warranty.narrowed(possible)
+    assert isinstance(warranty, MixedWarranty)
+    rows: Summaries = {"rows": ("reason", "len")}
+    had, left = (
+        each.source.engine.totals(each.frame, ["terms"], rows, KEPT & nw.col("leads")).set_index(
+            "terms"
+        )["rows"]
+        for each in (before, after)
+    )
+    expected = had * left.sum() / max(had.sum(), 1)
+    gone = set(expected.index[expected >= NOT_BY_CHANCE]) - set(left.index)
+    stated = range(warranty.default is None, len(warranty.classes))
+    return warranty.narrowed(set(stated) - gone) if gone else warranty

@@ -12,7 +12,7 @@ import pandas as pd
 from warrantyglm.data.attributes import CLAIM_COLUMNS, RESERVED, ClaimLines, attribute_columns
 from warrantyglm.data.audit import Audit, Reason, Screened
 from warrantyglm.data.cautions import OF_ROWS, row_cautions, row_remarks, wording
-from warrantyglm.data.choosing import chosen_inputs
+from warrantyglm.data.choosing import Screening, choose, named_selections
 from warrantyglm.data.cover import LENGTHS, OWN_SPAN, lengths_of_cover, own_spans
 from warrantyglm.data.inputs import Inputs, time_on
 from warrantyglm.data.labels import MISSING as MISSING
@@ -420,11 +420,9 @@ class WarrantyData(Result):
         }
         periods.pop("storage_days", None)
         as_of = self.terms.as_of if self.axis.kind == "number" else self.as_of
-        screened = self.screened_sales, self.screened_claims
-        inputs = chosen_inputs(self.inputs, *screened, self.terms, periods, where, columns, keeps)
-        terms, sold, made, _ = inputs.screen(as_of)
-        changes = {"screened_sales": sold, "screened_claims": made}
-        return replace(self, inputs=inputs, terms=terms, **changes).reviewed()  # type: ignore[arg-type]
+        before = Screening(self.inputs, self.terms, self.screened_sales, self.screened_claims)
+        after = choose(before, named_selections(before, periods, where, columns, keeps), as_of)
+        return replace(self, **after._asdict()).reviewed()
 
     @property
     def _attributes(self) -> dict[str, str]:

@@ -1,9 +1,8 @@
 """Validation and the join: the steps that grow with the fleet, written once for every engine."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import narwhals as nw
 import numpy as np
@@ -27,7 +26,7 @@ _YEAR_2000 = 10957
 NEVER = 2**30
 _CARRIED = 3  # covariates that go through a costly join; others are looked up when asked for
 _PLACEHOLDER_USAGE = [10.0**digits - 1 for digits in range(5, 11)]
-_SCAFFOLD = ("unit_id", "claim_id", "age", "cover", "lapsed", "rejected", "terms")
+_SCAFFOLD = ("unit_id", "claim_id", "age", "cover", "lapsed", "rejected")
 _OF_COVER = ("start", "covered", "terms")  # the sales have these where their covers differ
 _NOT_JOINED = (*UNIT_DATES, "type", "replacement_id")
 
@@ -112,10 +111,22 @@ def screen_claims(
     frame = engine.first_true(frame, "reason", _line_rules(claims, terms, by_id))
     if "claim_id" in has and (repeats := engine.repeats(claims.frame, "claim_id")) is not None:
         frame = _gather_lines(engine.hold(frame), engine, repeats, "unit" if by_id else "sale_date")
-    frame = _apply_choices(frame, claims, terms, by_id)
+    if isinstance(terms.warranty, MixedWarranty) and terms.column and terms.column.in_claims:
+        gathered = ClaimLines(claims, engine.hold(frame) if "claim" in frame.columns else frame)
+        frame = gathered.classify(terms.column.in_claims, "terms", terms.warranty.classify)
     frame = engine.first_true(frame, "reason", _unit_rules(frame))
     frame = _judge_cover(frame, claims, sales, terms, by_id)
     frame = engine.hold(engine.pick(frame, {n: n for n in frame.columns if n not in _SCAFFOLD}))
+    return select_claims(claims, frame, terms, list(terms.chosen), by_id=by_id)
+
+
+def select_claims(
+    claims: Source, frame: Frame, terms: Terms, codes: list[int], *, by_id: bool
+) -> Screened:
+    """Apply the selections that have these codes to screened claims, and tally them."""
+    has = claims.headings
+    if codes:
+        frame = claims.engine.hold(_apply_selections(frame, claims, terms, codes, by_id))
     sums: dict[str, Summary] = {}
     if "cost" in has:
         sums |= {"cost": ("cost", "sum"), "with_cost": ("total", "count")}
@@ -182,15 +193,18 @@ def _mark_units(table: Source, frame: Frame, into: str, chosen: Selection, terms
     return table.engine.assign(frame, {into: col(into).fill_null(undated)})
 
 
-def _apply_choices(frame: Frame, claims: Source, terms: Terms, by_id: bool) -> Frame:
-    """Apply the selections, and add the class of `terms` where the claims' own column gives it.
+def _apply_selections(
+    frame: Frame, claims: Source, terms: Terms, codes: Iterable[int], by_id: bool
+) -> Frame:
+    """A selection overrides any other reason: a row that is not wanted needs no further word.
 
-    A selection overrides any other reason: a row that is not wanted needs no further word.
+    It comes last, because a claim that is not wanted may still have renewed the cover.
     """
-    engine, columns, rules = claims.engine, list(frame.columns), []
-    by_attribute: dict[str, tuple[str, Callable[[pd.Series], Any]]] = {}
-    for code, selection in terms.chosen.items():
-        column, name = selection.column, f"dropped_{code}"
+    engine, columns = claims.engine, list(frame.columns)
+    rules: list[Rule] = []
+    for code in codes:
+        selection, name = terms.chosen[code], f"dropped_{code}"
+        column = selection.column
         if column.in_sales and by_id:
             rules.append((code, col("unit_reason") == code))
             continue
@@ -198,21 +212,14 @@ def _apply_choices(frame: Frame, claims: Source, terms: Terms, by_id: bool) -> F
         if column.derivation is not None:
             frame = _mark_units(claims, frame, name, selection, terms)
         else:
-            by_attribute[name] = (column.in_claims or "", selection.drops)
-    if isinstance(terms.warranty, MixedWarranty) and terms.column and terms.column.in_claims:
-        by_attribute["terms"] = (terms.column.in_claims, terms.warranty.classify)
-        columns.append("terms")
-    if by_attribute:
-        frame = engine.hold(frame)
-        lines, marks = ClaimLines(claims, frame), {}
-        for name, (attribute, rule) in by_attribute.items():
-            marks["row"], values = lines.values(attribute)
-            marks[name] = np.asarray(rule(pd.Series(values)), np.int32)
-        frame = engine.look_up(frame, engine.lift(pd.DataFrame(marks)), "row")
+            frame = ClaimLines(claims, frame).classify(
+                column.in_claims or "", name, selection.drops
+            )
     if not rules:
         return frame
     frame = engine.first_true(frame, "choice", rules)
-    reason = nw.when(col("choice") != 0).then(col("choice")).otherwise(col("reason"))
+    first = (col("choice") != 0) & (col("reason") < SELECTIONS.start)
+    reason = nw.when(first).then(col("choice")).otherwise(col("reason"))
     return engine.pick(engine.assign(frame, {"reason": reason}), {name: name for name in columns})
 
 

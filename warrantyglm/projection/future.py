@@ -336,8 +336,8 @@ def _pooled_covers(model: RateModel, cells: Cells) -> tuple[str, ...]:
     message = (
         f'The cover depends on "{warranty.column}", but this forecast pools the claims. It carries '
         "those with a short cover on into ages at which only the longest applies, and so may be "
-        f'far too high. Keep them apart: tabulate with by="{warranty.column}", and use that in the rates '
-        "or the formula."
+        f'far too high. Keep them apart: tabulate with by="{warranty.column}", and use that '
+        "in the rates or the formula."
     )
     return (warn(message, DataWarning),)
 
