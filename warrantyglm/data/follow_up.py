@@ -10,9 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from warrantyglm.numerics.arrays import FloatArray, IntArray
+from warrantyglm.numerics.arrays import FloatArray, IntArray, divide
 
 HALF = 0.5
+_FEWEST_CLAIMS = 20  # with fewer, the error of a fit is many times any bias from the time of sale
+_LEAST_POWER, _MOST_POWER = 0.1, 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +23,7 @@ class FollowUp:
 
     first_share: float
     head_start: float = 0.0  # ticks of service that every unit has on top
+    power: float = 1.0  # of age, to which early claims add up, where sales lie anywhere in a tick
 
     def age_after(self, sale: ArrayLike, ticks: ArrayLike, observed: ArrayLike = 1) -> FloatArray:
         """The age at the end of `ticks`, or of the share of them that is `observed`.
@@ -29,7 +32,25 @@ class FollowUp:
         """
         elapsed = np.asarray(ticks, dtype=float) - np.asarray(sale)
         missing = (1 - np.asarray(observed)) * np.where(elapsed == 0, self.first_share, 1)
-        return np.maximum(elapsed + self.first_share + self.head_start - missing, 0)
+        age = np.maximum(elapsed + self.first_share + self.head_start - missing, 0)
+        return age if self.power == 1 else _equivalent_age(age, self.power)
+
+
+def early_power(first: float, second: float) -> float:
+    """b in F(t) ∝ t^b, from the first claims in the tick of sale and in the next; 1 if unclear.
+
+    Averaged over the time of sale, F by the end of those ticks is as 1 to 2^(b + 1) - 1.
+    """
+    if min(first, second) < _FEWEST_CLAIMS:
+        return 1.0
+    return float(np.clip(np.log2(2 + second / first) - 1, _LEAST_POWER, _MOST_POWER))
+
+
+def _equivalent_age(mean: FloatArray, power: float) -> FloatArray:
+    """The one age with the same F(t) ∝ t^power as ages spread over a tick about `mean`."""
+    half = np.minimum(mean, HALF)
+    integral = ((mean + half) ** (power + 1) - (mean - half) ** (power + 1)) / (power + 1)
+    return divide(integral, 2 * half) ** (1 / power)
 
 
 def share_in_service(elapsed: IntArray, cover: float) -> FloatArray:

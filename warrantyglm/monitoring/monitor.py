@@ -10,6 +10,7 @@ from warrantyglm.monitoring.baseline import Baseline, is_estimated, reference
 from warrantyglm.monitoring.cells import AgeWindows, MonitoredCells
 from warrantyglm.monitoring.results import EarlyWarning, summarise
 from warrantyglm.monitoring.scan import Scan, ScanResult
+from warrantyglm.rates.results import ClaimRates
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.time_axis import PeriodName, Periods
 from warrantyglm.validation import By, check_probability, check_type, column_names, whole_number
@@ -72,7 +73,7 @@ def monitor(
     # The choice of cohort= decides how many cohorts there are, so only the name is checked here.
     choose_variance(variance, None, unit_ids=table.has_unit_ids, sale_periods=2)
     names, cohort = _columns(table, by, cohort)
-    table = table.keeping(names)
+    table, baseline = _on_equal_terms(table.keeping(names), baseline)
     periods = _periods(table, period)
     by_days = baseline is None or is_estimated(baseline)
     ages = AgeWindows.graded(table, periods) if by_days else AgeWindows.own(table, periods)
@@ -80,6 +81,25 @@ def monitor(
     given = None if baseline is None else reference(baseline, grid)
     findings = Scan(grid, given, variance, alpha, looks).run()
     return summarise(findings, alpha, looks, (*table.notes, *_notes(findings)))
+
+
+def _on_equal_terms(
+    table: ClaimTable, baseline: Baseline | None
+) -> tuple[ClaimTable, Baseline | None]:
+    """Both per unit still covered, if both can be. Known rates are per unit of the table given."""
+    if baseline is None:
+        return table.for_comparison, None
+    if isinstance(baseline, ClaimRates):
+        baseline = baseline.table
+    if not isinstance(baseline, ClaimTable):
+        return table, baseline
+    for pair in ((table.for_comparison, baseline.for_comparison), (table, baseline)):
+        if pair[0].per == pair[1].per:
+            return pair
+    raise OptionError(
+        f"The table is per unit {table.per} and the baseline per unit {baseline.per}. Tabulate "
+        "both with the same per=."
+    )
 
 
 def _columns(table: ClaimTable, by: By, cohort: str | None) -> tuple[tuple[str, ...], str]:

@@ -1,12 +1,14 @@
 """Forecasts from a `RateModel`, with their variances in closed form."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from warrantyglm.errors import ModelError, OptionError
+from warrantyglm.errors import ModelError, ModelWarning, OptionError, quietly, warn
 from warrantyglm.numerics.arrays import FloatArray, distinct_rows
 from warrantyglm.projection.discretisation import check_discretisation
 from warrantyglm.projection.extrapolation import Extrapolation, check_tail, extrapolate
@@ -20,6 +22,14 @@ from warrantyglm.tables.table import ClaimTable
 from warrantyglm.validation import By, column_names
 
 _MOST_GROUPS = 1_000
+_ALLOWED_FOR = (
+    "The tail allows for units running out their usage: the model was fitted again per unit still "
+    "covered. The claims forecast are those within the limit."
+)
+_NOT_ALLOWED_FOR = (
+    "The tail cannot allow for the usage limit without enough odometers, so it is too high if many "
+    'units reach the limit. Tabulate with per="covered" and usage_rate=.'
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +44,27 @@ class AnalyticProjection(Projection):
     mean: FloatArray
     table: ClaimTable
     n_types: int
+
+    @classmethod
+    def of_fit(
+        cls, fit: Any, model_of: Callable[[Any], RateModel], plan: ForecastPlan
+    ) -> "AnalyticProjection":
+        """The projection of a `Refittable` fit, whose tail allows for any usage limit.
+
+        Per unit sold, the rate falls as units run out their usage, and no tail can know how fast.
+        So a forecast that needs a tail is made from the same model per unit still covered. An
+        earlier product's rates hold that fall already.
+        """
+        plain = cls.of(model_of(fit), plan)
+        if "tail" not in plain.layout.assumptions or not isinstance(plan.tail, str):
+            return plain
+        table = fit.behind()
+        if (covered := table.per_covered).per != table.per:
+            with quietly():  # the plain forecast has given the same warnings
+                return cls.of(model_of(fit.refit(covered)), plan)._noting(_ALLOWED_FOR)
+        if table.per == "sold" and table.warranty is not None and table.warranty.usage:
+            return plain._noting(warn(_NOT_ALLOWED_FOR, ModelWarning))
+        return plain
 
     @classmethod
     def of(cls, model: RateModel, plan: ForecastPlan) -> "AnalyticProjection":
@@ -110,6 +141,9 @@ class AnalyticProjection(Projection):
 
     def by_profile(self, values: FloatArray) -> FloatArray:
         return self.future.by_profile(values)
+
+    def _noting(self, note: str) -> "AnalyticProjection":
+        return replace(self, layout=replace(self.layout, notes=(*self.layout.notes, note)))
 
 
 def _groups(model: RateModel, by: By) -> list[str]:

@@ -198,14 +198,21 @@ class ClaimRates(Result, Forecastable):
 
     def project(self, plan: ForecastPlan) -> Projection:
         """The rates carried into the future, for `forecast` and `reserve`."""
-        model = CurveModel(self.table, self.by, [*self.curves.values()], self.method, self.measure)
-        return AnalyticProjection.of(model, plan)
+        return AnalyticProjection.of_fit(self, ClaimRates._model, plan)
+
+    def _model(self) -> CurveModel:
+        return CurveModel(self.table, self.by, [*self.curves.values()], self.method, self.measure)
 
     def tail_for(self, table: ClaimTable) -> TailRates:
         """These rates as the tail of a younger product."""
         if self.by or self.measure != "claims":
             raise OptionError(
                 "A borrowed tail is one curve: wg.claim_rates(earlier_table), with no by=."
+            )
+        if self.table.per != table.per:
+            raise OptionError(
+                f"The earlier product's rates are per unit {self.table.per}, and these per unit "
+                f"{table.per}. Tabulate both with the same per=."
             )
         if (theirs := self.table.timeline.name) != (ours := table.timeline.name):
             raise OptionError(

@@ -20,6 +20,7 @@ from warrantyglm.regression.model import glm, table_by
 from warrantyglm.regression.results import RegressionFit
 from warrantyglm.results import Description, Result, format_number
 from warrantyglm.tables.table import ClaimTable
+from warrantyglm.tables.usage_limit import without_usage_warning
 from warrantyglm.time_axis import PeriodName
 from warrantyglm.variance.components import Dispersion, Variance
 
@@ -88,7 +89,9 @@ class NamedModel:
             )
         by = [group if name == _GROUP and group else name for name in self.by]
         formula, *terms = (_about(group, text) for text in (self.formula, *self.test))
-        fit = glm(formula, table_by(data, by, period)).fit(variance, dispersion)
+        with without_usage_warning():
+            table = table_by(data, by, period).for_comparison
+        fit = glm(formula, table).fit(variance, dispersion)
         return Answer(self.question, fit, fit.test(terms))
 
 

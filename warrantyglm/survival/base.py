@@ -12,6 +12,7 @@ from warrantyglm.errors import ModelError, ModelWarning, OptionError, warn
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.results import Description, Result
 from warrantyglm.survival.sample import numbers
+from warrantyglm.survival.unseen import UsageExits
 from warrantyglm.validation import check_probability
 
 State = TypeVar("State")
@@ -28,6 +29,7 @@ class Origin:
     facts: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     as_of: str = ""
+    exits: UsageExits | None = None
 
 
 class Fitter(Result, Generic[State]):

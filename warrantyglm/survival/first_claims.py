@@ -9,23 +9,36 @@ import pandas as pd
 
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.docstrings import documented
-from warrantyglm.errors import DataWarning, OptionError, warn
+from warrantyglm.errors import DataError, DataWarning, OptionError, warn, without_notes
 from warrantyglm.plotting import Axes
 from warrantyglm.results import Description, Result
 from warrantyglm.survival.base import Origin
 from warrantyglm.survival.cox import ProportionalHazardsFitter
 from warrantyglm.survival.fitter import DefectMixtureFitter, LifetimeFitter, ParametricFitter
-from warrantyglm.survival.fleet import Clock, Timing, UnitsAtRisk, delay_chances
+from warrantyglm.survival.fleet import Clock, Timing, UnitsAtRisk
 from warrantyglm.survival.likelihood import Formula
 from warrantyglm.survival.product_limit import ProductLimitFitter
 from warrantyglm.survival.sample import LifetimeSample
-from warrantyglm.tables.reporting_delay import ReportingDelay, choose_delay
+from warrantyglm.survival.unseen import Unseen, UsageExits
+from warrantyglm.tables.delay_estimate import choose_delay
+from warrantyglm.tables.reporting_delay import ReportingDelay
 from warrantyglm.tables.table import EstimatedSales
+from warrantyglm.tables.usage_limit import WithinUsageLimit, has_usage_limit
 from warrantyglm.time_axis import PeriodName
 from warrantyglm.validation import By, check_option, check_type, column_names
 
 SaleDates = Literal["auto", "all", "claims"]
-_OWN_COLUMNS = ("lower", "upper", "entry", "right_truncation", "units", "age", "until")
+_OWN_COLUMNS = (
+    "lower",
+    "upper",
+    "entry",
+    "right_truncation",
+    "units",
+    "age",
+    "until",
+    "owner",
+    "left",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -171,9 +184,14 @@ def first_claims(
     truncated = sale_dates == "claims" or (sale_dates == "auto" and unknown)
     units = data.cohorts(names) if sales is None else sales.fleet(data, names)[0]
     clock = Clock.of(data, period, timing, first_period)
-    used, delay_text = _delay(data, delay, truncated)
-    lags, cautions = delay_chances(data, used), []
-    plain = UnitsAtRisk.of(data, names, units, claim_type, pre_delivery=False)
+    plain, cautions = UnitsAtRisk.of(data, names, units, claim_type, pre_delivery=False), []
+    types = np.ravel([] if claim_type is None else claim_type)
+    kind = {"type": types[0]} if len(types) == 1 else {}
+    used, delay_text = _delay(data, delay, truncated, [*names, *kind])
+    if first_period is None and not data.inputs.claims.chart:
+        clock = clock.allowing_for(plain, used)
+    exits, of_usage = _usage_exits(clock, units[[*names, "sale", "units"]], kind, truncated)
+    unseen = Unseen(data, used, exits, kind)
     facts = {
         "time": clock.text,
         "as of": data.as_of_text,
@@ -186,7 +204,7 @@ def first_claims(
     elif not truncated:
         cautions += _cautions(data, plain, sale_dates)
     warned = [warn(caution, DataWarning) for caution in cautions]
-    notes = (*warned, *(used.notes if used else ()), *_remarks(data, plain, clock))
+    notes = (*warned, *(used.notes if used else ()), *of_usage, *_remarks(data, plain, clock))
 
     def made(fleet: UnitsAtRisk, more: dict[str, str]) -> FirstClaims:
         origin = Origin(
@@ -194,8 +212,8 @@ def first_claims(
         )
         if truncated:
             return FirstClaims(tuple(names), fleet.truncated(clock, bool(delay_text)), origin)
-        waiting = {"survivors": fleet.survivors(clock), "unreported": fleet.unreported(clock, lags)}
-        return FirstClaims(tuple(names), fleet.censored(clock, lags), replace(origin, **waiting))
+        origin = replace(origin, exits=exits, **fleet.still_to_claim(clock, unseen))
+        return FirstClaims(tuple(names), fleet.censored(clock, unseen), origin)
 
     early = (
         UnitsAtRisk.of(data, names, units, claim_type, True) if len(data.pre_delivery()) else plain
@@ -207,10 +225,12 @@ def first_claims(
     return replace(made(plain, left_out), _with_pre_delivery=mixed)
 
 
-def _delay(data: WarrantyData, delay: Any, truncated: bool) -> tuple[ReportingDelay | None, str]:
+def _delay(
+    data: WarrantyData, delay: Any, truncated: bool, by: list[str]
+) -> tuple[ReportingDelay | None, str]:
     """The delay over which to share the units without a claim, and its treatment in words."""
     if not truncated:
-        used = choose_delay(data, delay)
+        used = choose_delay(data, delay, by)
         return used, f"{used.origin}, and taken as known" if used else ""
     if delay is not None and not (isinstance(delay, str) and delay == "auto"):
         raise OptionError(
@@ -218,6 +238,32 @@ def _delay(data: WarrantyData, delay: Any, truncated: bool) -> tuple[ReportingDe
             'Leave delay="auto", or pass None to ignore those dates.'
         )
     return None, "each claim's own shortens its window" if delay and data.n_reported else ""
+
+
+def _usage_exits(
+    clock: Clock, units: pd.DataFrame, kind: dict[str, Any], truncated: bool
+) -> tuple[UsageExits | None, list[str]]:
+    """When units run out their usage, if they do and the odometers show it, and the notes."""
+    data, by = clock.data, [name for name in units if name not in ("sale", "units")]
+    if not has_usage_limit(data):
+        return None, []
+    ignored = (
+        "Units leave cover unseen at the usage limit, so this is the time to a claim, not to a "
+        "failure. wg.usage models the limit."
+    )
+    if truncated:
+        return None, [ignored]
+    try:
+        usage = WithinUsageLimit.of(data, [*by, *kind])
+    except DataError:  # too few odometers, or none
+        return None, [ignored]
+    allowed = (
+        "Units without a claim are censored as they run out their usage, at ages estimated from "
+        "the odometers and taken as known. So this is the time to a failure, covered or not; "
+        "forecasts count only those within the limit."
+    )
+    exits = UsageExits.of(data, usage, units, kind, clock.length)
+    return exits, [allowed, *without_notes(usage.notes, "per covered")]
 
 
 def _just_after(entry: pd.Series) -> pd.Series:
@@ -246,8 +292,6 @@ def _remarks(data: WarrantyData, fleet: UnitsAtRisk, clock: Clock) -> list[str]:
         "Without an id for each unit, every claim is taken as a different unit's first.": (
             not data.has_unit_ids
         ),
-        "Units leave cover unseen at the usage limit, so this is the time to a claim, not to a "
-        "failure. wg.usage models the limit.": data.warranty.usage is not None,
         "Units that enter late are taken to have had no claim before they did.": late,
     }
     return [remark for remark, applies in remarks.items() if applies]

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.data.dataset import WarrantyData
-from warrantyglm.data.follow_up import HALF, FollowUp
+from warrantyglm.data.follow_up import HALF, FollowUp, early_power
 from warrantyglm.errors import DataError, OptionError, suggest
 from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
-from warrantyglm.survival.likelihood import distinct_covariates
-from warrantyglm.survival.npmle import covering
+from warrantyglm.survival.unseen import Unseen, given_no_report
 from warrantyglm.tables.reporting_delay import ReportingDelay
 from warrantyglm.time_axis import PeriodName
 from warrantyglm.validation import check_option, number
@@ -21,7 +20,7 @@ _WINDOW = ["sale", "entry", "end"]
 _ENDS = ["lower", "upper", "entry", "right_truncation"]
 _MOST_ROWS = 1_000_000
 _FEW_DELAYS = 16
-_MOST_ROUNDS = 50
+_ROWS_PER_EXIT = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +32,7 @@ class Clock:
     length: float  # of `unit`, on the axis
     first_period: float
     exact: bool
+    power: float = 1.0  # of age, to which the early claims add up
 
     @classmethod
     def of(
@@ -48,6 +48,21 @@ class Clock:
         first = number("first_period", first, most=1)
         length = 1.0 if period is None else axis.length(period)
         return cls(data, period or axis.unit, length, first, timing == "end")
+
+    def allowing_for(self, fleet: "UnitsAtRisk", delay: ReportingDelay | None) -> "Clock":
+        """The clock for these first claims, if sales lie anywhere in their month."""
+        data, claims = self.data, fleet.claims
+        if data.axis.kind != "month" or self.first_period != HALF or self.exact:
+            return self
+        # Both counts must come from the same units: those seen through both whole months.
+        whole = np.minimum(claims["last"], data.terms.as_of - (data.last_share < 1))
+        claims = claims[(whole > claims["sale"]) & (claims["entry"] == claims["sale"])]
+        waited = data.terms.as_of - claims["time"].to_numpy(float)
+        shares = (
+            1 if delay is None or claims.empty else delay.reported_share(waited, data.last_share)[0]
+        )
+        occurred, month = divide(claims["units"], shares), claims["time"] - claims["sale"]
+        return replace(self, power=early_power(*sum_by(month, occurred, 2)[:2]))
 
     @property
     def tick(self) -> float:
@@ -74,6 +89,10 @@ class Clock:
         where = f"at the end of its {tick_name}" if self.exact else f"anywhere in its {tick_name}"
         share = {0: "none", 0.5: "half", 1: "all"}.get(self.first_period, f"{self.first_period:g}")
         counted = f"{share} of the {tick_name} of sale counts"
+        if self.power != 1:
+            counted = (
+                f"sales lie anywhere in their month, and early claims go as age^{self.power:.2f}"
+            )
         return f"{self.unit or tick_name}s in service; a claim is {where}; {counted}"
 
     def start(self, time: Any, sale: Any) -> FloatArray:
@@ -85,7 +104,8 @@ class Clock:
         time, sale = np.asarray(time, dtype=float), np.asarray(sale, dtype=float)
         observed = np.where(time >= self.data.terms.as_of, self.data.last_share, 1)
         ticks = ((time - sale) / self.tick).round(6)
-        age = FollowUp(first_share=self.first_period).age_after(0, ticks, observed) * self.tick
+        follow_up = FollowUp(first_share=self.first_period, power=self.power)
+        age = follow_up.age_after(0, ticks, observed) * self.tick
         return np.where(time < sale, 0, age.round(9).clip(0, self._cap)) / self.length
 
     @property
@@ -144,19 +164,35 @@ class UnitsAtRisk:
         facts = {"later claims": f"{later:,.0f}, not used"} if later else {}
         return cls(by, with_last(claims), with_last(spared), facts)
 
-    def censored(self, clock: Clock, lags: pd.Series) -> pd.DataFrame:
+    def censored(self, clock: Clock, unseen: Unseen) -> pd.DataFrame:
         """The rows of eq. 10.2."""
-        most = max(_MOST_ROWS // len(self.spared), _FEW_DELAYS)
-        waiting = self._waiting(clock, thinned(lags, most))
+        rows = len(self.spared) * (1 if unseen.exits is None else _ROWS_PER_EXIT)
+        waiting = self._waiting(clock, unseen, max(_MOST_ROWS // rows, _FEW_DELAYS))
         waiting = waiting.assign(lower=waiting["age"], upper=np.inf, right_truncation=np.inf)
         both = [part for part in (self._failed(clock, np.inf), waiting) if len(part)]
         return _pooled(pd.concat(both), self.by + _ENDS)
 
-    def unreported(self, clock: Clock, lags: pd.Series) -> pd.DataFrame | None:
-        """The stretches of age whose claims have occurred but are not yet reported."""
-        rows = self._waiting(clock, thinned(lags, _FEW_DELAYS))
-        rows = rows[rows["age"] < rows["until"]]
-        return _pooled(rows, [*self.by, "age", "until"]) if len(rows) else None
+    def still_to_claim(self, clock: Clock, unseen: Unseen) -> dict[str, Any]:
+        """The `survivors` and the `unreported` of an `Origin`.
+
+        The first are the units with no claim that are still in service and under cover, by age.
+        The second are the stretches of age whose claims have occurred but are not yet reported.
+        """
+        data, waiting = clock.data, self._waiting(clock, unseen, _FEW_DELAYS)
+        late = waiting[waiting["age"] < waiting["until"]]
+        rows = self.spared[self.spared["units"] > 0]
+        if unseen.exits is not None:
+            within = waiting["units"] * ~waiting["left"]
+            rows = rows.assign(units=sum_by(waiting["owner"], within, len(rows)))
+        covered = (
+            last_covered(data, rows["sale"]) >= data.terms.as_of + (data.last_share == 1) * 1e-6
+        )
+        rows = rows[np.isinf(rows["end"]) & covered]
+        rows = rows.assign(age=clock.end(rows["last"], rows["sale"]))
+        return {
+            "survivors": _pooled(rows[rows["age"] < clock.cover], [*self.by, "age"]),
+            "unreported": _pooled(late, [*self.by, "age", "until"]) if len(late) else None,
+        }
 
     def truncated(self, clock: Clock, delayed: bool) -> pd.DataFrame:
         """The rows of eq. 10.3. A claim's own delay shortens the window in which it could show."""
@@ -168,36 +204,41 @@ class UnitsAtRisk:
         limit = clock.end(np.maximum(last, claims["time"]), claims["sale"])
         return _pooled(self._failed(clock, limit), self.by + _ENDS)
 
-    def survivors(self, clock: Clock) -> pd.DataFrame:
-        """Units with no claim that are still in service and under cover, by age."""
-        data, rows = clock.data, self.spared
-        covered = (
-            last_covered(data, rows["sale"]) >= data.terms.as_of + (data.last_share == 1) * 1e-6
-        )
-        rows = rows[np.isinf(rows["end"]) & covered & (rows["units"] > 0)]
-        rows = rows.assign(age=clock.end(rows["last"], rows["sale"]))
-        return _pooled(rows[rows["age"] < clock.cover], [*self.by, "age"])
+    def _waiting(self, clock: Clock, unseen: Unseen, most_delays: int) -> pd.DataFrame:
+        """Units without a claim: known to have none by `age`, though under cover `until` later.
 
-    def _waiting(self, clock: Clock, lags: pd.Series) -> pd.DataFrame:
-        """Units without a claim: known to have none by `age`, though in service `until` later.
-
-        A claim with delay r shows only if it occurred r before `as_of`, so these units are shared
-        out over the delays and censored that much earlier.
+        Each is a share of its `owner`, a row of those spared. `left` marks those past their usage.
         """
         spared = self.spared[self.spared["units"] > 0]
-        rows = spared.iloc[np.repeat(np.arange(len(spared)), len(lags))]
-        reported = clock.data.terms.as_of - np.tile(lags.index, len(spared))
-        entry = clock.start(rows["entry"], rows["sale"])
-        rows = rows[self.by].assign(
-            units=rows["units"] * np.tile(lags, len(spared)),
-            entry=entry,
-            age=np.maximum(clock.end(np.minimum(rows["last"], reported), rows["sale"]), entry),
-            until=clock.end(rows["last"], rows["sale"]),
+        sale, last = (spared[name].to_numpy()[:, None] for name in ("sale", "last"))
+        entry, until = clock.start(spared["entry"], spared["sale"]), clock.end(last, sale)[:, 0]
+        lags, chances = unseen.lags(spared[self.by], most_delays)
+        reported = clock.end(np.minimum(last, clock.data.terms.as_of - lags), sale)
+        owner, leaves, share = np.arange(len(spared)), np.full(len(spared), np.inf), 1.0
+        if unseen.exits is not None:
+            owner, leaves, share = unseen.exits.shared_out(spared, until)
+        until, units = np.minimum(until[owner], leaves), spared["units"].to_numpy()[owner] * share
+        age = np.maximum(np.minimum(reported[owner], until[:, None]), entry[owner, None])
+        # Delays that censor at the same age are one row.
+        starts = np.flatnonzero(np.diff(age, prepend=-1))
+        row, chance = starts // len(lags), np.add.reduceat(chances[owner].ravel(), starts)
+        rows = (
+            spared[self.by]
+            .iloc[owner[row]]
+            .assign(
+                units=units[row] * chance,
+                entry=entry[owner[row]],
+                age=age.ravel()[starts],
+                until=until[row],
+                owner=owner[row],
+                left=np.isfinite(leaves)[row],
+            )
         )
-        if len(lags) == 1 or not len(rows) or not len(self.claims):
+        rows = rows[rows["units"] > 0]
+        if len(rows) == len(spared) or not len(self.claims):
             return rows
         failed = self._failed(clock, np.inf).rename(columns={"upper": "age"})
-        return rows.assign(units=given_no_report(rows, failed, self.by, len(lags)))
+        return rows.assign(units=given_no_report(rows, failed, self.by))
 
     def _failed(self, clock: Clock, limit: Any) -> pd.DataFrame:
         claims = self.claims
@@ -262,57 +303,3 @@ def _spared(
 
 def _pooled(rows: pd.DataFrame, key: list[str]) -> pd.DataFrame:
     return rows.groupby(key, observed=True, dropna=False)["units"].sum().astype(float).reset_index()
-
-
-def delay_chances(data: WarrantyData, delay: ReportingDelay | None) -> pd.Series:
-    """The chance of each delay. Those longer than the data's span are gathered into one."""
-    if delay is None:
-        return pd.Series([1.0], index=[0.0])
-    span = int(data.axis.ticks(data.terms.as_of - data.cohorts()["sale"].min()))
-    lags = np.arange(span + 2) / data.axis.resolution
-    reported = delay.reported_share(lags[:-1], data.last_share)[0]
-    chances = pd.Series(np.diff(reported, prepend=0, append=1), lags)
-    return chances[chances > 0]
-
-
-def given_no_report(
-    waiting: pd.DataFrame, failed: pd.DataFrame, by: list[str], delays: int
-) -> FloatArray:
-    """The units of `waiting`, each run of `delays` rows shared out in proportion to f(r) S(age).
-
-    Having no claim yet makes a long delay more likely. S is found with the shares, by EM: one
-    hazard with no family assumed, times a ratio for each group.
-    """
-    rows = pd.concat([waiting, failed])
-    group = distinct_covariates(rows, by, len(rows))[1]
-    ages, event = np.unique(failed["age"]), np.arange(len(rows)) >= len(waiting)
-    last = np.searchsorted(ages, rows["age"], side="right")
-    first = np.minimum(np.searchsorted(ages, rows["entry"], side="right"), last - event)
-    units = rows["units"].to_numpy(float, copy=True)
-    prior, size = units[~event].reshape(-1, delays), group.max() + 1
-    deaths = sum_by(last[event] - 1, units[event], len(ages))
-    observed, ratio = sum_by(group, units * event, size), np.ones(size)
-    for _ in range(_MOST_ROUNDS):
-        at_risk = covering(first, last - 1, units * ratio[group], len(ages))
-        cumulative = np.append(0, np.cumsum(divide(deaths, at_risk)))
-        hazard = cumulative[last] - cumulative[first]
-        # One more claim above and below keeps the ratio of a tiny group near 1.
-        ratio = (observed + 1) / (sum_by(group, units * hazard, size) + 1)
-        row_hazard = (ratio[group] * hazard)[~event].reshape(prior.shape)
-        shares = prior * np.exp(row_hazard.min(axis=1, keepdims=True) - row_hazard)
-        shared = (shares * (prior.sum(axis=1) / shares.sum(axis=1))[:, None]).ravel()
-        moved = np.abs(shared - units[~event]).sum()
-        units[~event] = shared
-        if moved < 1e-5 * shared.sum():
-            break
-    return shared
-
-
-def thinned(lags: pd.Series, most: int) -> pd.Series:
-    """At most that many delays, each the nearest to the mean of an equally likely run."""
-    if len(lags) <= most:
-        return lags
-    run = (most * (lags.cumsum() - lags / 2)).astype(int).to_numpy()
-    chance = lags.groupby(run).sum()
-    mean = (lags * lags.index).groupby(run).sum() / chance
-    return chance.set_axis(lags.index[lags.index.get_indexer(mean, method="nearest")])

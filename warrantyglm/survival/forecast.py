@@ -55,6 +55,8 @@ def project_lifetimes(fitter: Lifetimes, plan: ForecastPlan) -> SimulatedProject
     """Failures among the survivors and the future sales, by period."""
     plan.refuse("a lifetime fit", *OF_TABLES)
     names = list(dict.fromkeys([*fitter.covariates, *column_names(plan.by)]))
+    if (exits := fitter.origin.exits) is not None and plan.survivors is None:
+        names = list(dict.fromkeys([*names, *exits.groups]))
     cover, length = plan.cover or fitter.origin.cover, float(plan.period or 1)
     rows = _units(fitter, plan.survivors, names)
     rows = rows[(rows["age"] < cover) & (rows["units"] > 0)]
@@ -88,6 +90,11 @@ def project_lifetimes(fitter: Lifetimes, plan: ForecastPlan) -> SimulatedProject
         raise DataError(f"survivors has units of age {age:g}, which the fit says none can reach.")
     failures = fleet.failures(survival)
     failures *= _still_working(fleet, failures)[:, None]
+    if exits is not None:
+        # Each row is known to be within the usage limit now.
+        ends, of_row = fleet.ages[:, 1:], groups.iloc[fleet.group]
+        within = exits.at(of_row, (ends[:, 1:] + ends[:, :-1]) / 2)
+        failures[:, 1:] *= within / exits.at(of_row, ends[:, :1])
 
     keys, cohort = distinct_rows(pd.DataFrame({"g": fleet.group, "p": fleet.part, "b": fleet.band}))
     units = sum_by(cohort, fleet.units, len(keys))

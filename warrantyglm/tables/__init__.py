@@ -1,6 +1,7 @@
 """Reporting delay, exposure and the long table of counts."""
 
-from warrantyglm.tables.reporting_delay import ReportingDelay, reporting_delay
+from warrantyglm.tables.delay_estimate import reporting_delay
+from warrantyglm.tables.reporting_delay import ReportingDelay
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.tables.tabulate import tabulate
 

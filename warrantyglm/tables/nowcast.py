@@ -1,5 +1,6 @@
 """Claims that have occurred, reported or not (Kalbfleisch & Lawless 1991, eq. 3)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,22 +48,16 @@ class Nowcast(Result):
 
 
 def nowcast(
-    reported: FloatArray,
-    share: FloatArray,
-    share_errors: FloatArray,
+    groups: Sequence[tuple[FloatArray, FloatArray, FloatArray]],
     periods: Periods,
     as_of: int,
     level: float,
     notes: tuple[str, ...],
 ) -> Nowcast:
-    """From the claims `reported` as occurring 0, 1, 2, ... ticks ago, and F at those delays."""
-    local = _local_rate(reported, share)
-    # Eq. 3 says nothing where F is zero, so those ticks get the rate of the ticks before them.
-    expected = np.where(share > 0, divide(reported, share), local)
-    # A few early reports are blown up by a small F, and the error must then be as large.
-    rate = np.where(share > _WELL_REPORTED, expected, np.maximum(local, expected))
-    variance = rate * divide(1 - share, share, otherwise=1 + np.sum(share == 0) / _POOLED_TICKS)
-    errors = share_errors * divide(rate, share)
+    """From each group's claims reported for 0, 1, 2, ... ticks ago, F at those, and its errors."""
+    *by_group, of_delay = zip(*(_occurred(*group) for group in groups), strict=True)
+    reported, expected, variance = np.sum(by_group, axis=1)
+    errors = np.vstack(of_delay)
     number = periods.number(as_of - np.arange(len(reported)))
     row, size = number - number.min(), int(np.ptp(number)) + 1
 
@@ -85,6 +80,19 @@ def nowcast(
         )
         notes = (*notes, warn(message, ModelWarning))
     return Nowcast(summary(row, size).set_index(starts), total, level, notes)
+
+
+def _occurred(
+    reported: FloatArray, share: FloatArray, share_errors: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+    """By tick: the claims reported, those expected, their variance, and the errors from F."""
+    local = _local_rate(reported, share)
+    # Eq. 3 says nothing where F is zero, so those ticks get the rate of the ticks before them.
+    expected = np.where(share > 0, divide(reported, share), local)
+    # A few early reports are blown up by a small F, and the error must then be as large.
+    rate = np.where(share > _WELL_REPORTED, expected, np.maximum(local, expected))
+    variance = rate * divide(1 - share, share, otherwise=1 + np.sum(share == 0) / _POOLED_TICKS)
+    return reported, expected, variance, share_errors * divide(rate, share)
 
 
 def _local_rate(reported: FloatArray, share: FloatArray) -> FloatArray:

@@ -2,69 +2,66 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.docstrings import documented
-from warrantyglm.errors import DataError, DataWarning, OptionError, warn
+from warrantyglm.errors import Note, OptionError
 from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
 from warrantyglm.numerics.inference import HypothesisTest, critical_value, product_limit
 from warrantyglm.plotting import COLOURS, Axes, axes, plot_band
 from warrantyglm.results import Description, Result
+from warrantyglm.tables.batches import Batches
+from warrantyglm.tables.groups import place_among
 from warrantyglm.tables.nowcast import Nowcast, nowcast
+from warrantyglm.tables.reports import Reports
 from warrantyglm.time_axis import PeriodName, TimeAxis
 from warrantyglm.validation import (
     check_probability,
     check_type,
-    positive_number,
 )
 
 _ERROR_BLOCKS = 6
-_UNSTABLE = 1e-4  # a p-value below this earns a warning
+_TOO_FEW = Note(
+    "There are too few reports to link the short delays to the long ones, so the reporting delay "
+    "is poorly estimated. Give one with wg.ReportingDelay.from_pmf.",
+    "too few reports",
+)
 
 
 @dataclass(frozen=True, eq=False)
-class Reports:
-    """Claims by the tick they occurred, and those with a report date by their delay as well."""
+class DelayGroups:
+    """The groups that have a delay of their own. The last of `delays` serves all others."""
 
-    axis: TimeAxis
-    as_of: int
-    waited: IntArray  # T - t: the longest delay that could have been seen
-    lag: IntArray  # -1 where the report date is missing
-    count: FloatArray
-    last_share: float  # the observed part of the `as_of` tick
-
-    def risk_sets(
-        self, rows: Any = True, window: int | None = None
-    ) -> tuple[FloatArray, FloatArray]:
-        """d_j and n_j of eq. 4 at every lag j; with `window`, from reports that recent only."""
-        size, count = int(self.lag.max()) + 1, self.count * (rows & (self.lag >= 0))
-        lag, waited = self.lag.clip(0), self.waited
-        if self.last_share < 1 and (earlier := (self.lag >= 0) & (lag < waited)).any():
-            # A part month is short of reports, which would make every delay look shorter.
-            count, waited = count * earlier, waited - 1
-        enters = lag if window is None else np.maximum(lag, waited - window + 1)
-        steps = sum_by(enters.clip(max=size), count, size + 1)
-        steps -= sum_by((waited + 1).clip(max=size), count, size + 1)
-        return sum_by(lag, count * (enters == lag), size), np.cumsum(steps)[:-1].round(6)
+    rows: pd.DataFrame
+    delays: tuple[ReportingDelay, ...]
+    of_units: DelayGroups | None = None  # the same without the columns of the claims
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReportingDelay(Result):
-    """F(r), the chance that a claim is reported within r days (or the data's own time unit)."""
+    """F(r), the chance that a claim is reported within r days (or the data's own time unit).
+
+    `cdf`, `to_frame` and `plot` are of all claims together, whatever their group or their day of
+    the month. `groups` has the delay of each group.
+    """
 
     _cdf: FloatArray
     _greenwood: FloatArray  # each lag's term in the variance of log F (eq. 5)
     origin: str = "given"
     unit: PeriodName | None = None
     notes: tuple[str, ...] = ()
-    _reports: Reports | None = field(default=None)
+    _reports: Reports | None = None  # those behind the estimate
+    _claims: Reports | None = None  # the same with any backlog
+    _window: int | None = None  # in ticks
+    _batches: Batches | None = None
+    _groups: DelayGroups | None = None
 
     @classmethod
     @documented
@@ -106,6 +103,46 @@ class ReportingDelay(Result):
         running = np.cumsum(pmf)
         return cls(running / running[-1], np.zeros(len(pmf)))
 
+    @classmethod
+    def product_limit(cls, reports: Reports, window: int | None = None) -> ReportingDelay:
+        """The right-truncated product-limit estimate (eq. 4), from the last `window` ticks."""
+        (d, n), axis = reports.risk_sets(window=window), reports.axis
+        # n = d above the shortest delay would make F zero below it, though it had reports.
+        broken = (d > 0) & (n <= d) & (np.arange(len(d)) > reports.lag[reports.lag >= 0].min())
+        n = n + broken
+        cdf = np.append(product_limit(d[:0:-1], n[:0:-1])[0][::-1], 1)  # in reverse time
+        origin = f"estimated from {d.sum():,.0f} reports"
+        if window is not None:
+            origin += f" in the last {window / axis.resolution:g} {axis.unit_name}s"
+        notes = (_TOO_FEW,) * bool(broken.any())
+        return cls(cdf, divide(d, n * (n - d)), origin, axis.unit, notes, reports, _window=window)
+
+    @property
+    def by(self) -> tuple[str, ...]:
+        """The columns whose values have delays of their own."""
+        return () if self._groups is None else tuple(self._groups.rows)
+
+    @property
+    def groups(self) -> dict[Any, ReportingDelay]:
+        """The delay of each group that has its own, by its value or tuple of values."""
+        if self._groups is None:
+            return {}
+        keys = self._groups.rows.itertuples(index=False, name=None)
+        pairs = zip(keys, self._groups.delays, strict=False)
+        return {key if len(key) > 1 else key[0]: delay for key, delay in pairs}
+
+    @property
+    def is_of_all_reports(self) -> bool:
+        """Whether it was estimated from the reports of the data's whole span."""
+        return self._reports is not None and self._window is None
+
+    def of_rows(self, rows: pd.DataFrame) -> tuple[Sequence[ReportingDelay], IntArray]:
+        """Some delays, and which is each row's. Columns that the rows lack are pooled."""
+        for groups in (self._groups, self._groups and self._groups.of_units):
+            if groups is not None and set(groups.rows) <= set(rows):
+                return groups.delays, place_among(rows, groups.rows)
+        return [self], np.zeros(len(rows), dtype=np.int64)
+
     def cdf(self, days: ArrayLike) -> Any:
         """F at each delay; a number for a number."""
         return self._at(self._cdf, days)[()]
@@ -127,11 +164,16 @@ class ReportingDelay(Result):
                 rows.append(self._at(self._cdf * np.sqrt(_beyond(terms * (block == number))), days))
         return np.reshape(rows, (len(rows), *np.shape(days)))
 
-    def reported_share(self, lags: FloatArray, last_share: float) -> tuple[FloatArray, FloatArray]:
+    def reported_share(
+        self, lags: FloatArray, last_share: float, as_of: int | None = None
+    ) -> tuple[FloatArray, FloatArray]:
         """The share reported of the claims that occurred `lags` before `as_of`, and its errors.
 
-        Inside a month they are interpolated from those of whole months.
+        Inside a month they are interpolated from those of whole months. With batches they depend on
+        the tick `as_of`.
         """
+        if self._batches is not None and as_of is not None:
+            return self._batches.reported_share(lags, as_of)
         if last_share == 1:
             return self.cdf(lags), self.errors(lags)
         months, whole = lags.astype(np.int64), np.arange(int(np.max(lags)) + 3)
@@ -162,23 +204,13 @@ class ReportingDelay(Result):
         reports = self._estimated_from("A test of stability")
         if groups < 2:
             raise OptionError(f"groups={groups} must be 2 or more.")
-        by_age = np.cumsum(sum_by(reports.waited, reports.count * (reports.lag >= 0), 1))
-        cuts = np.unique(np.searchsorted(by_age, by_age[-1] * np.arange(1, groups) / groups))
-        group = np.searchsorted(cuts, reports.waited)
-        d, n = np.transpose([reports.risk_sets(group == g) for g in np.unique(group)], (1, 0, 2))
-        events, at_risk = d.sum(axis=0), n.sum(axis=0)
-        share = divide(n, at_risk)
-        spread = share * divide(events * (at_risk - events), np.maximum(at_risk - 1, 0))
-        excess = (d - share * events).sum(axis=1)
-        covariance = np.diag(spread.sum(axis=1)) - spread @ share.T
-        df = int(np.linalg.matrix_rank(covariance, tol=1e-8 * (1 + spread.sum())))
-        statistic = float(excess @ np.linalg.pinv(covariance, 1e-9) @ excess) if df else 0.0
+        if self._batches is not None:
+            reports = self._batches.schedule.in_cycles(reports)
+        group = reports.runs_of_dates(groups)
         return HypothesisTest(
             "the reporting delay does not change over time",
-            f"reverse-time log-rank over {len(d)} runs of claim dates",
-            statistic,
-            df,
-            float(special.chdtrc(df, statistic)) if df else np.nan,
+            f"reverse-time log-rank over {len(np.unique(group))} runs of claim dates",
+            *reports.compare(group),
         )
 
     def nowcast(
@@ -194,13 +226,22 @@ class ReportingDelay(Result):
         """
         check_probability("level", level)
         check_type("nowcast", data, WarrantyData | None, "the result of wg.load")
-        reports = self._estimated_from("A nowcast without data") if data is None else _reports(data)
+        if data is None:
+            reports = self._claims or self._estimated_from("A nowcast without data")
+        else:
+            reports = Reports.of(data, self.by)
         self.check_unit(reports.axis)
-        reported = sum_by(reports.waited, reports.count, 1)
-        lags = np.arange(len(reported)) / reports.axis.resolution
-        periods = reports.axis.periods(period, reports.as_of - len(reported) + 1)
-        shares = self.reported_share(lags, reports.last_share)
-        return nowcast(reported, *shares, periods, reports.as_of, level, self.notes)
+        lags = np.arange(reports.waited.max(initial=0) + 1) / reports.axis.resolution
+        periods = reports.axis.periods(period, reports.as_of - len(lags) + 1)
+        delays, which = self.of_rows(reports.columns)
+        parts = [
+            (
+                sum_by(reports.waited, reports.count * (which == number), len(lags)),
+                *delay.reported_share(lags, reports.last_share, reports.as_of),
+            )
+            for number, delay in enumerate(delays)
+        ]
+        return nowcast(parts, periods, reports.as_of, level, self.notes)
 
     def check_unit(self, axis: TimeAxis) -> None:
         """Refuse data that count time in another unit."""
@@ -228,6 +269,8 @@ class ReportingDelay(Result):
             "median": f"{half:g} {unit}",
             "95% within": f"{most:g} {unit}",
         }
+        for key, delay in self.groups.items():
+            facts[f"median of {key}"] = delay.describe().facts["median"]
         return Description("Reporting delay", facts, self.notes)
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -255,62 +298,6 @@ class ReportingDelay(Result):
         return self._reports
 
 
-@documented
-def reporting_delay(data: WarrantyData, *, window: float | None = None) -> ReportingDelay:
-    """The right-truncated product-limit estimate of the delay (eq. 4).
-
-    Parameters
-    ----------
-    window : float, optional
-        Count only the reports of so many days up to `as_of`. The estimate then follows a process
-        that has changed, while still reaching the long delays.
-
-    Returns
-    -------
-    ReportingDelay
-        Its `cdf`, a test of `stability` and a `nowcast`.
-
-    Examples
-    --------
-    >>> data = wg.demo_fleet().load("2024-12-29")
-    >>> print(f"{wg.reporting_delay(data).cdf(30):.2f}")
-    0.80
-    """
-    check_type("reporting_delay", data, WarrantyData, "the result of wg.load")
-    if window is not None:
-        positive_number("window", window)
-    if not data.n_reported:
-        raise DataError(
-            f"{data.inputs.claims.name} has no claims with a report date. Name the column with "
-            'claims_columns={"report_date": HEADING}, or use wg.ReportingDelay.from_pmf.'
-        )
-    reports = _reports(data)
-    d, n = reports.risk_sets(window=None if window is None else int(data.axis.ticks(window)))
-    if not d.any():
-        raise OptionError(f"No claim was reported in the last {window} {data.axis.unit_name}s.")
-    # n = d above the shortest delay would make F zero below it, though claims were reported there.
-    broken = (d > 0) & (n <= d) & (np.arange(len(d)) > reports.lag[reports.lag >= 0].min())
-    n = n + broken
-    cdf = np.append(product_limit(d[:0:-1], n[:0:-1])[0][::-1], 1)  # in reverse time
-    recent = "" if window is None else f" in the last {window:g} {data.axis.unit_name}s"
-    origin = f"estimated from {d.sum():,.0f} reports{recent}"
-    delay = ReportingDelay(cdf, divide(d, n * (n - d)), origin, data.axis.unit, (), reports)
-    cautions = _cautions(delay, reports, bool(broken.any()), window)
-    return replace(delay, notes=tuple(warn(caution, DataWarning) for caution in cautions))
-
-
-def _reports(data: WarrantyData) -> Reports:
-    claims, axis = data.claims(columns=["report", "claims"]), data.axis
-    time, as_of = axis.ticks(claims["time"]), int(axis.ticks(data.terms.as_of))
-    report = claims["report"].to_numpy(float, na_value=np.nan) if "report" in claims else np.nan
-    lag = np.where(np.isnan(report), -1, axis.ticks(np.nan_to_num(report)) - time)
-    width = int(lag.max(initial=0)) + 2
-    which, keys = pd.factorize((as_of - time).astype(np.int64) * width + lag + 1)
-    count = sum_by(which, claims["claims"], len(keys))
-    keys, count = keys[count > 0], count[count > 0]
-    return Reports(axis, as_of, keys // width, keys % width - 1, count, data.last_share)
-
-
 def _part_month(cdf: FloatArray, lags: IntArray, share: float) -> FloatArray:
     """F by month (last axis), when only `share` of the last month has passed.
 
@@ -333,32 +320,6 @@ def _beyond(terms: FloatArray) -> FloatArray:
     return np.append(np.cumsum(terms[:0:-1])[::-1], 0)
 
 
-def _cautions(
-    delay: ReportingDelay, reports: Reports, broken: bool, window: float | None
-) -> list[str]:
-    unit, cautions = f"{reports.axis.unit_name}s", []
-    waits = np.cumsum(sum_by(reports.waited, reports.count, 1))
-    # Few claims are older than this, so longer delays have had little chance to show.
-    reach = np.searchsorted(waits, 0.9 * waits[-1]) / reports.axis.resolution
-    if delay.cdf(0.75 * reach) < 0.98:
-        cautions.append(
-            f"The tail of the reporting delay is cut off: reports are still arriving near the "
-            f"longest wait these data can show (about {reach:g} {unit}), and later ones are taken "
-            "as impossible. Recent rates may be too low; give the delay of an older product."
-        )
-    if broken:
-        cautions.append(
-            "There are too few reports to link the short delays to the long ones, so the "
-            "reporting delay is poorly estimated. Give one with wg.ReportingDelay.from_pmf."
-        )
-    if window is None and (pvalue := delay.stability().pvalue) < _UNSTABLE:
-        cautions.append(
-            f"The reporting delay has changed over time (p = {pvalue:.1g}). Estimate it from "
-            "recent reports with wg.reporting_delay(data, window=...)."
-        )
-    return cautions
-
-
 def plot_delay(frame: pd.DataFrame, unit: str, ax: Axes | None) -> Axes:
     """F as a step function with its band."""
     ax = axes(ax, xlabel=f"Reporting delay ({unit}s)", ylabel="Share of claims reported")
@@ -366,19 +327,3 @@ def plot_delay(frame: pd.DataFrame, unit: str, ax: Axes | None) -> Axes:
     ax.step(frame["delay"], frame["cdf"], where="post", color=COLOURS[0])
     ax.set_ylim(0, 1.02)
     return ax
-
-
-def choose_delay(
-    data: WarrantyData, delay: ReportingDelay | Literal["auto"] | None
-) -> ReportingDelay | None:
-    """The reporting delay that a `delay=` option stands for."""
-    if isinstance(delay, str) and delay == "auto":
-        return reporting_delay(data) if data.n_reported else None
-    if delay is not None and not isinstance(delay, ReportingDelay):
-        raise OptionError(
-            f'delay={delay!r} must be "auto", None or a ReportingDelay, such as '
-            "wg.ReportingDelay.from_pmf([0.2, 0.5, 0.3])."
-        )
-    if delay is not None:
-        delay.check_unit(data.axis)
-    return delay

@@ -16,7 +16,7 @@ from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.nevada import Layout, nevada_chart
 from warrantyglm.data.warranty import Warranty
 from warrantyglm.docstrings import documented
-from warrantyglm.errors import OptionError, suggest
+from warrantyglm.errors import DataError, OptionError, quietly, suggest
 from warrantyglm.numerics.arrays import (
     FloatArray,
     IntArray,
@@ -27,14 +27,18 @@ from warrantyglm.numerics.arrays import (
 )
 from warrantyglm.plotting import Axes, axes
 from warrantyglm.results import Description, Result
+from warrantyglm.tables.delay_estimate import may_differ_in_delay
 from warrantyglm.tables.exact_age import EXACT_AGE, AgeSteps
 from warrantyglm.tables.exposure import Exposure
 from warrantyglm.tables.reporting_delay import ReportingDelay
 from warrantyglm.tables.timeline import Clock, Timeline
 from warrantyglm.tables.triangle import read_triangle
+from warrantyglm.tables.usage_limit import USAGE_LIMIT, shows_usage
 from warrantyglm.tables.weights import PART_MONTHS, ExposureWeight, Weight, reported_share
 from warrantyglm.time_axis import PeriodName
 from warrantyglm.validation import By, column_names
+
+Per = Literal["sold", "covered"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +98,10 @@ class Recipe(ABC):
     clock: Clock
     sales: EstimatedSales | None
     exact_age: bool
+    per: Per = "sold"
+    usage_rate: Any = None
+    # Columns of the units that were found to differ in usage, and still count if `by` drops them.
+    usage_by: tuple[str, ...] = ()
     weights: Sequence[ExposureWeight] = ()
 
     @abstractmethod
@@ -194,6 +202,11 @@ class ClaimTable(Result):
         return EXACT_AGE in self.exposure.weights
 
     @property
+    def per(self) -> Per:
+        """Whether rates are per unit sold, or per unit still within its usage limit."""
+        return "covered" if USAGE_LIMIT in self.exposure.weights else "sold"
+
+    @property
     def n_sale_periods(self) -> int:
         """Periods in which anything was sold."""
         return int(self.cohorts["sale"].nunique())
@@ -228,6 +241,25 @@ class ClaimTable(Result):
             return self
         recipe = self.recipe and replace(self.recipe, exact_age=True)
         return replace(self, exposure=exposure.with_weight(EXACT_AGE, ageing), recipe=recipe)
+
+    @cached_property
+    def per_covered(self) -> ClaimTable:
+        """The table per unit still covered, if there are a usage limit and odometers."""
+        data, recipe = self.data, self.recipe
+        if self.per == "covered" or data is None or recipe is None or not shows_usage(data):
+            return self
+        try:
+            with quietly():  # this table has given the same warnings
+                covered = self.retabulate(per="covered", delay=self.delay)
+        except DataError as too_few:
+            return replace(self, notes=tuple(dict.fromkeys([*self.notes, str(too_few)])))
+        assert covered.recipe is not None
+        return replace(covered, recipe=replace(covered.recipe, delay=recipe.delay))
+
+    @property
+    def for_comparison(self) -> ClaimTable:
+        """The table on which groups and periods compare fairly: `per_covered`, by exact age."""
+        return self.per_covered.by_exact_age
 
     def to_frame(self) -> pd.DataFrame:
         """The long table: every observed cell, those with no claims included."""
@@ -273,6 +305,10 @@ class ClaimTable(Result):
         data = self._data("Another period or clock")
         assert self.recipe is not None
         data = changes.pop("data", data)
+        unseen = [name for name in column_names(changes.get("by")) if name not in self.by]
+        if changes.get("delay", "") is self.delay and may_differ_in_delay(data, unseen):
+            # An estimated delay has not been checked against the new columns.
+            changes["delay"] = self.recipe.delay
         return replace(self.recipe, **changes).table(data)
 
     def unreported(self) -> Exposure:

@@ -1,16 +1,18 @@
 """`tabulate`: from audited data to a `ClaimTable`."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from warrantyglm.data.dataset import MISSING, WarrantyData
 from warrantyglm.docstrings import documented
-from warrantyglm.errors import DataWarning, warn
+from warrantyglm.errors import DataWarning, OptionError, warn
 from warrantyglm.numerics.arrays import distinct_rows
+from warrantyglm.tables.delay_estimate import choose_delay
 from warrantyglm.tables.exposure import Exposure
+from warrantyglm.tables.month_of_sale import month_of_sale_weights
 from warrantyglm.tables.profiles import (
     check_claims_are_exposed,
     cover_weights,
@@ -19,11 +21,12 @@ from warrantyglm.tables.profiles import (
     pooled_units,
     window_cautions,
 )
-from warrantyglm.tables.reporting_delay import ReportingDelay, choose_delay
+from warrantyglm.tables.reporting_delay import ReportingDelay
 from warrantyglm.tables.size_limits import check_size
-from warrantyglm.tables.table import ClaimTable, EstimatedSales, Events, Recipe
+from warrantyglm.tables.table import ClaimTable, EstimatedSales, Events, Per, Recipe
 from warrantyglm.tables.timeline import Clock, Timeline
-from warrantyglm.tables.weights import PART_MONTHS, Reported, evaluate_weights, part_months
+from warrantyglm.tables.usage_limit import WithinUsageLimit, unequal_usage
+from warrantyglm.tables.weights import PART_MONTHS, evaluate_weights, part_months
 from warrantyglm.time_axis import DAYS, PeriodName
 from warrantyglm.validation import By, check_option, check_type, column_names
 
@@ -38,6 +41,8 @@ def tabulate(
     clock: Clock = "calendar",
     sales: EstimatedSales | None = None,
     exact_age: bool = False,
+    per: Per = "sold",
+    usage_rate: Any = None,
 ) -> ClaimTable:
     """Count claims and exposure by sale period, age and the `by` columns.
 
@@ -50,6 +55,12 @@ def tabulate(
         The result of `sales_delay.estimate_sales` or `uncertain_sales`.
     exact_age : bool
         Weight each day of exposure by the claim rate at that day's age.
+    per : {"sold", "covered"}
+        Whether rates are per unit sold, or per unit still within its usage limit. The second
+        weights exposure by the chance of that, which is estimated from the claims' odometers.
+    usage_rate : scipy distribution or dict, optional
+        For `per="covered"`, the distribution of usage a year in place of the estimate; or one for
+        each value of a column of the units, as in {"plant": {"East": ..., "West": ...}}.
 
     Returns
     -------
@@ -63,7 +74,14 @@ def tabulate(
     ['calendar', 'age', 'sale', 'units', 'exposure', 'claims', 'cost']
     """
     recipe = _Tabulation(
-        period=period, by=by, delay=delay, clock=clock, sales=sales, exact_age=exact_age
+        period=period,
+        by=by,
+        delay=delay,
+        clock=clock,
+        sales=sales,
+        exact_age=exact_age,
+        per=per,
+        usage_rate=usage_rate,
     )
     return recipe.table(data)
 
@@ -73,13 +91,17 @@ class _Tabulation(Recipe):
         check_type("tabulate", data, WarrantyData, "the result of wg.load")
         check_option("clock", self.clock, Clock)
         check_option("exact_age", self.exact_age, Literal[False, True])
+        check_option("per", self.per, Per)
+        if self.usage_rate is not None and self.per == "sold":
+            raise OptionError('usage_rate= has no effect per unit sold. Add per="covered".')
         wanted = "the result of wg.sales_delay.estimate_sales or uncertain_sales"
         check_type("sales=", self.sales, EstimatedSales | None, wanted)
         names = column_names(self.by)
         claim_by = [name for name in names if name in data.claim_attributes]
         unit_by = [name for name in names if name not in claim_by]
-        delay = choose_delay(data, self.delay)
-        recipes = [Reported(delay), *cover_weights(data), *self.weights]
+        delay, usage = choose_delay(data, self.delay, names), self._usage(data, names)
+        reported = month_of_sale_weights(data, names, delay, dated=self.sales is None)
+        recipes = [*reported, *cover_weights(data), *usage, *self.weights]
         weight_by = column_names(
             name for recipe in recipes for name in recipe.by if name not in data.claim_attributes
         )
@@ -116,6 +138,8 @@ class _Tabulation(Recipe):
         notes += _whole_first_period(data, exposure)
         cautions = [*_claim_cautions(data, events, delay), *window_cautions(data, events, exposure)]
         notes += [warn(text, DataWarning) for text in cautions + _finer_than_sales(data, timeline)]
+        notes += _usage_notes(data, unit_by, usage)
+        usage_by = tuple(name for each in usage for name in each.of_units.by)
         table = ClaimTable(
             cohorts,
             exposure,
@@ -126,11 +150,23 @@ class _Tabulation(Recipe):
             warranty=data.warranty,
             data=data,
             notes=tuple(notes),
-            recipe=replace(self, by=names),
+            recipe=replace(self, by=names, usage_by=usage_by),
             as_of_text=data.as_of_text,
         )
         check_claims_are_exposed(table)
         return table.by_exact_age if self.exact_age else table
+
+    def _usage(self, data: WarrantyData, by: list[str]) -> list[WithinUsageLimit]:
+        if self.per == "sold":
+            return []
+        known = [name for name in self.usage_by if name in data.covariates]
+        return [WithinUsageLimit.of(data, column_names([*by, *known]), self.usage_rate)]
+
+
+def _usage_notes(data: WarrantyData, by: list[str], usage: list[WithinUsageLimit]) -> list[str]:
+    notes = usage[0].notes if usage else unequal_usage(data, by)
+    doubts = ("unequal usage", "usage rate doubted")
+    return [warn(n, DataWarning) if getattr(n, "code", "") in doubts else n for n in notes]
 
 
 def _months_of_cover(data: WarrantyData) -> float | None:

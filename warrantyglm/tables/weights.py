@@ -15,6 +15,7 @@ import pandas as pd
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.follow_up import share_in_service
 from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows
+from warrantyglm.tables.principal_errors import principal_errors
 from warrantyglm.tables.reporting_delay import ReportingDelay
 from warrantyglm.tables.timeline import Timeline
 
@@ -54,6 +55,12 @@ class Weight:
         """Each error, as a weight in its own right."""
         return [replace(self, values=error, errors=()) for error in self.errors]
 
+    def take(self, rows: IntArray) -> "Weight":
+        """These rows; a single row still serves every stratum."""
+        if len(self.values) == 1:
+            return self
+        return replace(self, values=self.values[rows], errors=[e[rows] for e in self.errors])
+
     def above(self, other: "Weight", n_rows: tuple[int, int]) -> "Weight":
         """The rows of this weight and then those of the other, so many of each."""
         starts = np.union1d(self.starts, other.starts)
@@ -88,19 +95,33 @@ def reported_share(delay: ReportingDelay | None, timeline: Timeline) -> Weight:
     if delay is None:
         return Weight.by_tick(observed)
     lags = waited / timeline.periods.axis.resolution
-    shares, errors = delay.reported_share(lags, timeline.last_share)
+    shares, errors = delay.reported_share(lags, timeline.last_share, timeline.as_of)
     return Weight.by_tick(observed * shares, observed * errors)
 
 
 @dataclass(frozen=True)
 class Reported(ExposureWeight):
-    """The reporting delay."""
+    """The reporting delay, of each group if it has groups."""
 
     delay: ReportingDelay | None
     name = "reporting delay"
 
+    @property
+    def by(self) -> tuple[str, ...]:  # type: ignore[override]
+        return () if self.delay is None else self.delay.by
+
     def weight(self, data: WarrantyData, timeline: Timeline, strata: pd.DataFrame) -> Weight:
-        return reported_share(self.delay, timeline)
+        if self.delay is None or not self.by:
+            return reported_share(self.delay, timeline)
+        delays, which = self.delay.of_rows(strata)
+        parts = [reported_share(delay, timeline) for delay in delays]
+        errors = [
+            error * (which == number)[:, None]
+            for number, part in enumerate(parts)
+            if len(part.errors) and number in which
+            for error in principal_errors(np.array(part.errors), 0.97)
+        ]
+        return Weight.by_tick(np.vstack([part.values for part in parts])[which], errors)
 
 
 def evaluate_weights(
@@ -112,21 +133,28 @@ def evaluate_weights(
 ) -> tuple[list[Weight], IntArray | None]:
     """Each weight, in the rows that `Exposure` expects, and the class of each type of claim."""
     names = [name for name in types if any(name in recipe.by for recipe in recipes)]
+    together = [recipe.weight(data, timeline, strata) for recipe in recipes]
+    if not names:
+        return together, None
     classes, of_type = distinct_rows(types[names])
-    crossed = classes.merge(strata, how="cross") if names else strata
-    weights = []
-    for recipe in recipes:
-        weight = recipe.weight(data, timeline, strata)
-        if set(names) & set(recipe.by):
-            apart = recipe.weight(data, timeline, crossed)
-            weight = weight.above(apart, (len(strata), len(crossed)))
-        elif names and len(weight.values) > 1:
-            rows = np.resize(np.arange(len(strata)), len(strata) + len(crossed))
-            weight = replace(
-                weight, values=weight.values[rows], errors=[each[rows] for each in weight.errors]
-            )
-        weights.append(weight)
-    return weights, of_type + 1 if names else None
+    crossed, size = classes.merge(strata, how="cross"), len(strata)
+    apart = {
+        number: recipe.weight(data, timeline, crossed)
+        for number, recipe in enumerate(recipes)
+        if set(names) & set(recipe.by)
+    }
+    # Types whose weights agree share a class, and so one working of the exposure.
+    values = (np.broadcast_to(w.values, (len(crossed), len(w.starts))) for w in apart.values())
+    by_class = np.hstack([each.reshape(len(classes), -1) for each in values])
+    alike = pd.factorize(np.array([row.tobytes() for row in by_class], dtype=object))[0]
+    rows = (np.unique(alike, return_index=True)[1][:, None] * size + np.arange(size)).ravel()
+    weights = [
+        weight.above(apart[number].take(rows), (size, len(rows)))
+        if number in apart
+        else weight.take(np.resize(np.arange(size), size + len(rows)))
+        for number, weight in enumerate(together)
+    ]
+    return weights, alike[of_type] + 1
 
 
 def part_months(cover: float) -> Weight:

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.docstrings import documented
 from warrantyglm.errors import ModelWarning, OptionError, suggest, warn
-from warrantyglm.tables.reporting_delay import ReportingDelay, choose_delay
+from warrantyglm.tables.delay_estimate import choose_delay
+from warrantyglm.tables.reporting_delay import ReportingDelay
 from warrantyglm.usage.distributions import Lognormal, from_frozen
 from warrantyglm.usage.estimate import PLACES, Settings, UsageEstimate
 from warrantyglm.usage.intensity import Baseline, Form, check_parameter

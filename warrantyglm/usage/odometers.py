@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from warrantyglm.data.audit import Reason
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.errors import DataError, OptionError
-from warrantyglm.numerics.arrays import BoolArray, FloatArray
+from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.results import Description, Result
+from warrantyglm.tables.usage_rates import implausible
 from warrantyglm.usage.observed_ages import evenly_mixed
 from warrantyglm.validation import numbers
 
@@ -31,8 +32,6 @@ RULES = {
     TOO_RARE: "too few units have claims of other types to model them; the claim is not used",
 }
 _SOONEST = 3  # ticks; before this the rounding of the dates alone moves a rate by 20% or more
-_OUTLYING = 5.0  # a rate is implausible this many robust SDs, and this many times, from the median
-_FEWEST_TO_JUDGE = 10
 _AGREEMENT = 1.25  # the factor within which given rates match the odometers, at the median
 
 
@@ -59,21 +58,6 @@ def judge_readings(
     highest = usage.where(reason == "kept").groupby(claims["unit"]).cummax()
     set_aside("odometer fell between claims", usage < highest)
     return reason
-
-
-def implausible(rates: FloatArray, plausible: tuple[float, float] | None) -> BoolArray:
-    """Which rates lie outside `plausible`, or by default far from the others. NaN does not."""
-    low, high = plausible or _usual_range(rates[np.isfinite(rates) & (rates > 0)])
-    return (rates <= 0) | (rates < low) | (rates > high) | (rates == np.inf)
-
-
-def _usual_range(rates: FloatArray) -> tuple[float, float]:
-    if len(rates) < _FEWEST_TO_JUDGE:
-        return 0.0, np.inf
-    logs = np.log(rates)
-    middle = np.median(logs)
-    reach = max(_OUTLYING * 1.4826 * np.median(np.abs(logs - middle)), np.log(_OUTLYING))
-    return np.exp(middle - reach), np.exp(middle + reach)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
