@@ -7,7 +7,7 @@ from scipy import stats
 
 import warrantyglm as wg
 from warrantyglm import survival
-from warrantyglm.survival.fleet import delay_chances, thinned
+from warrantyglm.survival.unseen import Unseen
 
 INF = np.inf
 pytestmark = pytest.mark.filterwarnings("ignore::warrantyglm.WarrantyWarning")
@@ -179,9 +179,10 @@ def test_estimated_sales_stand_in_for_missing_dates():
 
 
 def test_fewer_delays_keep_the_mean(delayed):
-    lags = delay_chances(delayed[1], wg.reporting_delay(delayed[1]))
-    few = thinned(lags, 16)
-    assert few @ few.index == pytest.approx(lags @ lags.index, abs=0.3)
+    unseen = Unseen(delayed[1], wg.reporting_delay(delayed[1]), None, {})
+    (lags, chances), (few, theirs) = (unseen.lags(pd.DataFrame(index=[0]), n) for n in (999, 16))
+    assert len(few) <= 16 < len(lags)
+    assert theirs @ few == pytest.approx(chances @ lags, abs=0.3)
 
 
 def test_a_delay_that_cannot_be_allowed_for_is_not_passed_over(delayed):

@@ -149,3 +149,42 @@ def test_periods_shorter_than_the_sales_totals_are_doubted():
     with pytest.warns(wg.DataWarning, match="compare them by quarter"):
         wg.tabulate(data, "month")
     assert not wg.tabulate(data, "quarter").notes
+
+
+def in_months(days):
+    return (pd.Timestamp("2024-01-01") + pd.to_timedelta(np.floor(days), "D")).to_period("M")
+
+
+@pytest.mark.filterwarnings("ignore::warrantyglm.WarrantyWarning")
+@pytest.mark.parametrize("delayed", [False, True])
+def test_the_newest_build_month_is_not_taken_for_a_good_one(delayed):
+    rng, units = np.random.default_rng(0), 60_000
+    built = rng.uniform(0, 182, units)
+    sold = built + rng.gamma(2, 10, units)
+    unit = np.repeat(np.arange(units), 6)
+    occurred = sold[unit] + rng.uniform(0, 182, len(unit))
+    sales = {"unit_id": range(units), "production_date": in_months(built)}
+    claims = pd.DataFrame({"unit_id": unit, "claim_date": in_months(occurred)})
+    if delayed:
+        claims["report_date"] = in_months(occurred + rng.gamma(2, 4, len(unit)))
+    sales = pd.DataFrame(sales | {"sale_date": in_months(sold)})
+    data = wg.load(sales, claims[occurred < 182], as_of="2024-06")
+    newest = wg.compare_periods(data, "production_month", variance="poisson").to_frame().iloc[-1]
+    assert newest["ratio"] == pytest.approx(1, abs=0.08)
+    assert newest["lower"] < 1 < newest["upper"]
+
+
+@pytest.mark.parametrize("shape", [0.4, 2.5])
+def test_a_steep_early_hazard_is_fitted_from_months(shape):
+    rng, units = np.random.default_rng(0), 60_000
+    sold, scale = rng.uniform(0, 366, units), 300 if shape < 1 else 5
+    failed = sold + 30.4375 * np.minimum(scale * rng.weibull(shape, units), 99)
+    sales = pd.DataFrame({"unit_id": range(units), "sale_date": in_months(sold)})
+    claims = sales[["unit_id"]].assign(claim_date=in_months(failed))
+    data = wg.load(sales, claims, as_of="2024-12")
+    fitted, halves = (
+        wg.survival.first_claims(data, first_period=first).fit().params_["shape"]
+        for first in (None, 0.5)
+    )
+    assert fitted == pytest.approx(shape, rel=0.025)
+    assert abs(halves - shape) > 2 * abs(fitted - shape)

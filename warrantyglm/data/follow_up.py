@@ -14,6 +14,7 @@ from warrantyglm.numerics.arrays import FloatArray, IntArray, divide
 
 HALF = 0.5
 _FEWEST_CLAIMS = 20  # with fewer, the error of a fit is many times any bias from the time of sale
+_CLEAR = 2.5  # standard errors; a power nearer to 1 than this would only add noise
 _LEAST_POWER, _MOST_POWER = 0.1, 4.0
 
 
@@ -43,7 +44,9 @@ def early_power(first: float, second: float) -> float:
     """
     if min(first, second) < _FEWEST_CLAIMS:
         return 1.0
-    return float(np.clip(np.log2(2 + second / first) - 1, _LEAST_POWER, _MOST_POWER))
+    power = np.log2(2 + second / first) - 1
+    se = np.sqrt(1 / first + 1 / second) * second / (2 * first + second) / np.log(2)
+    return float(np.clip(power, _LEAST_POWER, _MOST_POWER)) if abs(power - 1) > _CLEAR * se else 1.0
 
 
 def _equivalent_age(mean: FloatArray, power: float) -> FloatArray:

@@ -159,6 +159,11 @@ class ClaimRates(Result, Forecastable):
 
         `covered` is a number, a value for each age, or a function of age. It is taken as known.
         """
+        if self.table.per == "covered":
+            raise OptionError(
+                "These rates are per unit still covered, so they are failure rates already. For a "
+                'chance of your own, tabulate with per="sold".'
+            )
         ages = np.arange(self.table.exposure.n_ages)
         chance = np.asarray(covered(ages) if callable(covered) else covered)
         chance = np.full(len(ages), chance) if chance.ndim == 0 else chance[: len(ages)]

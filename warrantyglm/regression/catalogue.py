@@ -45,7 +45,8 @@ class Answer(Result):
         about, test = self.fit.describe(), self.test
         verdict = f"p = {format_number(test.pvalue)} on {test.df:,} df ({test.method})"
         facts = {"formula": self.fit.formula, f"test of {test.hypothesis}": verdict, **about.facts}
-        return Description(self.question, facts, (*about.notes, *test.notes))
+        notes = dict.fromkeys([*self.fit.table.notes, *about.notes, *test.notes])
+        return Description(self.question, facts, tuple(notes))
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the calendar effect if there is one, and otherwise the fit."""

@@ -214,9 +214,7 @@ class UnitsAtRisk:
         entry, until = clock.start(spared["entry"], spared["sale"]), clock.end(last, sale)[:, 0]
         lags, chances = unseen.lags(spared[self.by], most_delays)
         reported = clock.end(np.minimum(last, clock.data.terms.as_of - lags), sale)
-        owner, leaves, share = np.arange(len(spared)), np.full(len(spared), np.inf), 1.0
-        if unseen.exits is not None:
-            owner, leaves, share = unseen.exits.shared_out(spared, until)
+        owner, leaves, share = unseen.leaving(spared, until)
         until, units = np.minimum(until[owner], leaves), spared["units"].to_numpy()[owner] * share
         age = np.maximum(np.minimum(reported[owner], until[:, None]), entry[owner, None])
         # Delays that censor at the same age are one row.

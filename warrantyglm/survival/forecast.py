@@ -92,9 +92,9 @@ def project_lifetimes(fitter: Lifetimes, plan: ForecastPlan) -> SimulatedProject
     failures *= _still_working(fleet, failures)[:, None]
     if exits is not None:
         # Each row is known to be within the usage limit now.
-        ends, of_row = fleet.ages[:, 1:], groups.iloc[fleet.group]
-        within = exits.at(of_row, (ends[:, 1:] + ends[:, :-1]) / 2)
-        failures[:, 1:] *= within / exits.at(of_row, ends[:, :1])
+        edges, of_row = fleet.ages[:, 1:], groups.iloc[fleet.group]
+        within = exits.at(of_row, (edges[:, 1:] + edges[:, :-1]) / 2)
+        failures[:, 1:] *= within / exits.at(of_row, edges[:, :1])
 
     keys, cohort = distinct_rows(pd.DataFrame({"g": fleet.group, "p": fleet.part, "b": fleet.band}))
     units = sum_by(cohort, fleet.units, len(keys))

@@ -85,6 +85,14 @@ class Unseen:
     exits: UsageExits | None
     kind: dict[str, Any]
 
+    def leaving(
+        self, rows: pd.DataFrame, until: FloatArray
+    ) -> tuple[IntArray, FloatArray, FloatArray]:
+        """`UsageExits.shared_out`; with no usage limit, each row whole and never leaving."""
+        if self.exits is None:
+            return np.arange(len(rows)), np.full(len(rows), np.inf), np.ones(len(rows))
+        return self.exits.shared_out(rows, until)
+
     def lags(self, rows: pd.DataFrame, most: int) -> tuple[FloatArray, FloatArray]:
         """At most so many delays, and each row's chances of them.
 

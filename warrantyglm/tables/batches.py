@@ -24,7 +24,7 @@ from warrantyglm.tables.principal_errors import principal_errors
 from warrantyglm.tables.reports import Reports
 from warrantyglm.time_axis import first_day, month_of
 
-_TIMES = 2.5  # a batch day has this many times an even share; five working days have only 1.4
+_TIMES = 4  # a batch day has this many times an even share; a Monday, with its weekend, has only 3
 _EVIDENT = 1e-8  # the p-value for that, small as some forty schedules are tried
 _FEWEST_BATCHES = 3
 _KNOT_RATIO = 1.3
@@ -74,7 +74,8 @@ class Schedule:
         count = np.trim_zeros(sum_by(reports.ago, reports.dated, 1), "b")
         days = reports.as_of - np.arange(len(count))
         marks = {name: rule(days) for name, rule in _RULES.items()}
-        rules, other = [], np.ones(len(days), dtype=bool)
+        other = np.ones(len(days), dtype=bool)
+        rules: list[str] = []
         while True:
             gains = {n: _excess(count[other], on[other]) for n, on in marks.items()}
             if not gains[best := max(gains, key=gains.__getitem__)]:
@@ -158,7 +159,7 @@ class Batches:
 
         best = maximise(objective, np.append(0, np.linspace(-1, -4, len(knots) - 1))).x
         information = -jacobian(lambda x: objective(x)[1], best)
-        root = covariance_root(np.linalg.pinv((information + information.T) / 2))
+        root = covariance_root(np.linalg.pinv((information + information.T) / 2).astype(float))
         return cls(schedule, beyond, best, root, always)
 
     @property

@@ -13,7 +13,6 @@ import pandas as pd
 
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.numerics.arrays import FloatArray, IntArray, divide, sum_by
-from warrantyglm.tables.groups import FEWEST_CLAIMS
 from warrantyglm.tables.reporting_delay import ReportingDelay
 from warrantyglm.tables.reports import Reports
 from warrantyglm.tables.timeline import Timeline
@@ -70,11 +69,9 @@ class _ReportedFromSale(ExposureWeight):
         cls, data: WarrantyData, claims: pd.DataFrame, delay: ReportingDelay | None
     ) -> "_ReportedFromSale":
         own, stock = {}, _stock_class(claims)
-        if delay is not None and delay.is_of_all_reports and "report" in claims:
-            for number in range(len(_EXPECTED)):
-                reports = Reports.of_claims(data, claims[stock == number])
-                if reports.dated.sum() >= FEWEST_CLAIMS:
-                    own[number] = ReportingDelay.product_limit(reports)
+        for number in range(len(_EXPECTED)):
+            if delay and (found := delay.of_some(Reports.of_claims(data, claims[stock == number]))):
+                own[number] = found
         return cls(Reported(delay), own)
 
     @property

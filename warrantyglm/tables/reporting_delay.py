@@ -18,7 +18,7 @@ from warrantyglm.numerics.inference import HypothesisTest, critical_value, produ
 from warrantyglm.plotting import COLOURS, Axes, axes, plot_band
 from warrantyglm.results import Description, Result
 from warrantyglm.tables.batches import Batches
-from warrantyglm.tables.groups import place_among
+from warrantyglm.tables.groups import FEWEST_CLAIMS, place_among
 from warrantyglm.tables.nowcast import Nowcast, nowcast
 from warrantyglm.tables.reports import Reports
 from warrantyglm.time_axis import PeriodName, TimeAxis
@@ -131,10 +131,12 @@ class ReportingDelay(Result):
         pairs = zip(keys, self._groups.delays, strict=False)
         return {key if len(key) > 1 else key[0]: delay for key, delay in pairs}
 
-    @property
-    def is_of_all_reports(self) -> bool:
-        """Whether it was estimated from the reports of the data's whole span."""
-        return self._reports is not None and self._window is None
+    def of_some(self, reports: Reports) -> ReportingDelay | None:
+        """The estimate from some reports in the same window; None if too few, or this is given."""
+        if self._reports is None or not reports.dated.any():
+            return None
+        enough = reports.risk_sets(window=self._window)[0].sum() >= FEWEST_CLAIMS
+        return self.product_limit(reports, self._window) if enough else None
 
     def of_rows(self, rows: pd.DataFrame) -> tuple[Sequence[ReportingDelay], IntArray]:
         """Some delays, and which is each row's. Columns that the rows lack are pooled."""

@@ -139,7 +139,7 @@ class _Tabulation(Recipe):
         cautions = [*_claim_cautions(data, events, delay), *window_cautions(data, events, exposure)]
         notes += [warn(text, DataWarning) for text in cautions + _finer_than_sales(data, timeline)]
         notes += _usage_notes(data, unit_by, usage)
-        usage_by = tuple(name for each in usage for name in each.of_units.by)
+        usage_by = tuple(name for each in usage for name in each.unit_by)
         table = ClaimTable(
             cohorts,
             exposure,

@@ -11,7 +11,7 @@ import pandas as pd
 
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.errors import DataError, DataWarning, Note, OptionError, suggest
-from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, divide, sum_by
+from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, divide
 from warrantyglm.tables.groups import FEWEST_CLAIMS, claims_by, place_among, quoted
 from warrantyglm.tables.principal_errors import principal_errors
 from warrantyglm.tables.timeline import Timeline
@@ -19,10 +19,12 @@ from warrantyglm.tables.usage_rates import Readings, UsageRates, implausible, us
 from warrantyglm.tables.weights import ExposureWeight, Weight
 
 USAGE_LIMIT = "usage limit"  # the name of its weight
+_LIMIT = "(usage limit)"  # the column of the readings that holds each one's limit
 _DIFFERS = "Usage differs by"
 _SOONEST, _SOONEST_DAYS = 3, 7  # ticks; a younger claim's rate is mostly the rounding of its dates
 _STEPS, _LATER_STEPS = 36, 8
 _LEAST_SHARE = 1e-6  # a claim shows that some unit was still covered, whatever the fit says
+_LEAST_COVERED = 0.01  # no claim stands for more than a hundred failures
 _PRIOR_CLAIMS = 10  # hold the mix of limits at one age near that of the age before
 # Claims are said to follow usage when its power is this many standard errors from 0, and this big.
 _CLEAR, _MATERIAL_POWER = 3.3, 0.2
@@ -63,9 +65,10 @@ class GivenRates:
     @classmethod
     def of(cls, data: WarrantyData, given: Any) -> "GivenRates":
         """Check the `usage_rate` option."""
-        by, distributions = (), {None: given}
+        by: tuple[str, ...] = ()
+        distributions = {None: given}
         if isinstance(given, Mapping) and len(given) == 1:
-            by, (distributions,) = tuple(given), given.values()  # type: ignore[assignment]
+            by, (distributions,) = tuple(given), given.values()
         if not isinstance(distributions, Mapping) or not all(
             callable(getattr(each, "cdf", None)) for each in distributions.values()
         ):
@@ -119,12 +122,14 @@ class WithinUsageLimit(ExposureWeight):
             notes = (_per_covered("as given"), *_against_odometers(data, rates))
             return cls(rates, rates, readings, tuple(dict.fromkeys([*rates.by, *needed])), notes)
         readings, unused = read_odometers(data, [*by, *limited])
-        units = UsageRates.estimate(readings, [name for name in by if name not in of_claims])
-        claims = UsageRates.estimate(readings, by) if of_claims else units
+        # Claims under a longer limit are of other parts, which may follow usage more or less.
+        of_units = [name for name in by if name not in of_claims] + [_LIMIT] * bool(limited)
+        units = UsageRates.estimate(readings, of_units)
+        claims = UsageRates.estimate(readings, of_units + of_claims) if of_claims else units
         source = f"estimated from {len(readings):,} odometers"
         source += f" ({unused:,} more are missing, implausible or too early)" * bool(unused)
         notes = (_per_covered(source), *_findings(data, readings, units, claims))
-        names = tuple(dict.fromkeys([*units.by, *claims.by, *needed]))
+        names = tuple(dict.fromkeys([*_named(units), *_named(claims), *needed]))
         return cls(units, claims, readings, names, notes)
 
     def weight(self, data: WarrantyData, timeline: Timeline, strata: pd.DataFrame) -> Weight:
@@ -138,21 +143,23 @@ class WithinUsageLimit(ExposureWeight):
         self, data: WarrantyData, strata: pd.DataFrame, ages: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """p(a) by stratum and age in ticks, and its errors along a further axis."""
-        rates = self.of_claims if set(self.of_claims.by) <= set(strata) else self.of_units
+        rates = self.of_claims if set(_named(self.of_claims)) <= set(strata) else self.of_units
         if set(limit_columns(data)) <= set(strata):
             limits, which = np.unique(usage_limits(data, strata), return_inverse=True)
             mix = np.eye(len(limits))[which][..., None]
         else:
-            limits, mix = self._mix_of_limits(data, strata, ages)
-        values, errors = (
-            part.reshape(len(strata), len(limits), len(ages), *part.shape[2:])
-            for part in rates.cdf(strata, np.ravel(limits[:, None] / ages))
-        )
+            limits, mix = self._mix_of_limits(strata, ages)
+        values, errors = _by_limit(rates, strata, limits, ages)
         shares = np.sum(values * mix, axis=1).clip(_LEAST_SHARE, 1)
         return shares, np.sum(errors * mix[..., None], axis=1)
 
+    @property
+    def unit_by(self) -> tuple[str, ...]:
+        """The columns of the units by which usage differs."""
+        return _named(self.of_units)
+
     def _mix_of_limits(
-        self, data: WarrantyData, strata: pd.DataFrame, ages: FloatArray
+        self, strata: pd.DataFrame, ages: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """The distinct limits, and each one's share of the failures by stratum, limit and age.
 
@@ -161,21 +168,32 @@ class WithinUsageLimit(ExposureWeight):
         readings = self.readings
         assert readings is not None
         limits, which = np.unique(readings.limit, return_inverse=True)
-        names = [name for name in self.by if name in strata and name in data.claim_attributes]
-        types, kind = distinct_rows(readings.columns[names])
-        groups, group = distinct_rows(readings.columns[list(self.of_units.by)])
+        groups, group = distinct_rows(readings.columns[[n for n in self.by if n in strata]])
         step = np.searchsorted((ages[1:] + ages[:-1]) / 2, readings.age)
-        covered = self.of_units.cdf(groups, np.ravel(limits[:, None] / ages))[0]
-        stands_for = 1 / covered[group, which * len(ages) + step].clip(0.01)
-        shape = len(types), len(limits), len(ages)
-        cell = np.ravel_multi_index((kind, which, step), shape)
-        failures = sum_by(cell, stands_for, int(np.prod(shape))).reshape(shape)
-        failures = np.vstack([failures, failures.sum(axis=0)[None]])  # for types with no reading
+        covered = _by_limit(self.of_units, groups, limits, ages)[0]
+        cell = np.ravel_multi_index((group, which, step), covered.shape)
+        failures = np.bincount(cell, minlength=covered.size).reshape(covered.shape)
+        failures = failures / covered.clip(_LEAST_COVERED)
+        failures = np.vstack([failures, failures.sum(axis=0)[None]])  # for groups with no reading
         share, mix = failures.sum(axis=2), np.zeros(failures.shape)
         for column in range(len(ages)):
             share = failures[..., column] + _PRIOR_CLAIMS * share / share.sum(axis=1)[:, None]
             mix[..., column] = share / share.sum(axis=1)[:, None]
-        return limits, mix[place_among(strata, types)]
+        return limits, mix[place_among(strata, groups)]
+
+
+def _named(rates: UsageRates | GivenRates) -> tuple[str, ...]:
+    """Those of the user's own columns on which the rates depend."""
+    return tuple(name for name in rates.by if name != _LIMIT)
+
+
+def _by_limit(
+    rates: UsageRates | GivenRates, rows: pd.DataFrame, limits: FloatArray, ages: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """p(a) by row, limit and age, and its errors along a further axis."""
+    parts = [rates.cdf(rows.assign(**{_LIMIT: limit}), limit / ages) for limit in limits]
+    values, errors = zip(*parts, strict=True)
+    return np.stack(values, axis=1), np.stack(errors, axis=1)
 
 
 def read_odometers(data: WarrantyData, by: Sequence[str]) -> tuple[Readings, int]:
@@ -202,7 +220,7 @@ def read_odometers(data: WarrantyData, by: Sequence[str]) -> tuple[Readings, int
     followed = axis.ticks(np.minimum(claims["end"].to_numpy(float), data.terms.as_of)) - sale
     unit = claims["unit"].to_numpy() if "unit" in claims else np.arange(len(claims))
     columns = claims.loc[good, by].reset_index(drop=True)
-    limit = usage_limits(data, columns)
+    columns[_LIMIT] = limit = usage_limits(data, columns)
     readings = Readings(columns, age[good], rate[good], limit, followed[good], unit[good])
     return readings, int(np.count_nonzero(~good))
 
@@ -250,7 +268,7 @@ def _per_covered(source: str) -> str:
 
 def _differences(data: WarrantyData, rates: UsageRates) -> str:
     name, values = next(iter(rates.levels.items()))
-    text = f"{_DIFFERS} {quoted(rates.by)}"
+    text = f"{_DIFFERS} {quoted(_named(rates))}"
     if len(rates.by) > 1 or len(values) < 2:
         return f"{text}."
     axis = data.axis
@@ -265,7 +283,7 @@ def _differences(data: WarrantyData, rates: UsageRates) -> str:
 def _findings(
     data: WarrantyData, readings: Readings, units: UsageRates, claims: UsageRates
 ) -> list[str]:
-    notes = [f"{_differences(data, units)} Each group has its own weight."] if units.by else []
+    notes = [f"{_differences(data, units)} Each group has its own weight."] if _named(units) else []
     if own := [name for name in claims.by if name in data.claim_attributes]:
         notes.append(
             f"The odometers differ by {quoted(own)}, so some kinds of claim follow usage more than "
@@ -305,8 +323,8 @@ def _against_odometers(data: WarrantyData, rates: GivenRates) -> list[str]:
     place, ceiling = np.zeros(len(readings)), readings.limit / readings.age
     for number in range(len(groups)):
         rows, one = group == number, groups.iloc[[number]]
-        below = (rates.cdf(one, each[rows])[0][0] for each in (readings.rate, ceiling))
-        place[rows] = divide(*below, 1)
+        below, possible = (rates.cdf(one, each[rows])[0][0] for each in (readings.rate, ceiling))
+        place[rows] = divide(below, possible, 1)
     mean, se = place.mean(), (12 * len(np.unique(readings.unit))) ** -0.5
     if abs(mean - 0.5) < max(_CLEAR * se, 0.03):
         return []

@@ -188,7 +188,7 @@ class _Binned:
 
         # The objective is strictly concave, so there is one maximum and it has a covariance.
         best = maximise(objective, normal).x
-        covariance = np.linalg.inv(-objective(best)[2])
+        covariance = np.linalg.inv(-objective(best)[2]).astype(float)
         return UsageRates(self.edges, basis, levels, best.reshape(shape), covariance)
 
     def residuals(self, fit: UsageRates) -> FloatArray:

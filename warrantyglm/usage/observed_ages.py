@@ -233,7 +233,10 @@ def _delay_points(
     """The delay's distribution gathered into a few points, keeping its mean."""
     if delay is None:
         return np.zeros(1), np.ones(1)
-    frame = delay.to_frame()
+    frame, as_of = delay.to_frame(), int(data.axis.ticks(data.terms.as_of))
+    # With batches, what has been reported depends on the day of as_of.
+    cdf = delay.reported_share(frame["delay"].to_numpy(float), 1, as_of)[0]
+    frame = frame.assign(cdf=cdf, pmf=np.diff(cdf, prepend=0))
     frame = frame[frame["pmf"] > 0]
     # Equal steps in the square root of the tail keep long delays apart.
     tail = np.sqrt((1 - frame["cdf"] + frame["pmf"] / 2).clip(0))

@@ -50,12 +50,13 @@ def _period_finding(comparison: PeriodComparison, level: float) -> Finding:
     kind = by.split("_")[0]
     topic = f"{kind.capitalize()} periods" if kind in ("production", "sale") else f"Groups by {by}"
     groups = f"{len(frame):,} {topic[0].lower()}{topic[1:]}"
+    equal = "equal ages" + " and per unit still covered" * (comparison.fit.table.per == "covered")
     if np.isnan(pvalue):
         return Finding(topic, f"These data cannot test whether the {groups} differ.")
     if pvalue >= 1 - level:
-        doubt = f"There is no clear evidence that the {groups} differ at equal ages"
+        doubt = f"There is no clear evidence that the {groups} differ at {equal}"
         return Finding(topic, f"{doubt} ({format_pvalue(pvalue)}).")
-    text = [f"At equal ages the {groups} differ ({format_pvalue(pvalue)})."]
+    text = [f"At {equal} the {groups} differ ({format_pvalue(pvalue)})."]
     marked = frame[frame["adjusted_pvalue"] < 1 - level]
     marked = marked.sort_values("adjusted_pvalue").sort_values(
         "ratio", key=lambda ratio: ratio < 1, kind="stable"
