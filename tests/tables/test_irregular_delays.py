@@ -99,6 +99,14 @@ def test_batches_are_found_and_allowed_for(offset, share, words, as_of):
     assert "backlog" not in notes
 
 
+def test_a_claim_since_the_last_batch_with_no_report_date_still_counts():
+    claims, as_of = simulated(size=2000), pd.Timestamp("2024-06-19")
+    claims["report_date"] += pd.offsets.MonthEnd(0)
+    claims.loc[0, ["claim_date", "report_date"]] = as_of, pd.NaT
+    cells = wg.tabulate(load(claims, as_of)).to_frame()
+    assert cells["claims"].iloc[-1] == 1
+
+
 def test_working_days_are_no_batches():
     claims = simulated()
     claims["report_date"] += pd.offsets.BusinessDay(0)

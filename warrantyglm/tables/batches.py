@@ -129,8 +129,10 @@ class Batches:
     @classmethod
     def estimate(cls, reports: Reports, schedule: Schedule, window: int | None) -> Batches:
         """Maximum likelihood. Of a report before the `window`, only that fact is used."""
-        reports = reports.take(reports.lag >= 0)
         days, longest = schedule.days(reports), max(int(reports.lag.max()), 1)
+        # A claim since the last batch has come some other way, even if its report has no date.
+        since = reports.waited.min() < reports.as_of - days[-1]
+        reports = reports.take(reports.lag >= 0)
         occurred, reported = reports.as_of - reports.waited, reports.as_of - reports.ago
         knots = np.linspace(0, np.log1p(longest), int(np.log1p(longest) / np.log(_KNOT_RATIO)) + 1)
         beyond = ((knots[1:] - np.log1p(np.arange(longest + 1))[:, None]) / knots[1]).clip(0, 1)
@@ -143,7 +145,7 @@ class Batches:
         ends = [_places(days, np.tile(occurred, 2), x, longest) for x in (uppers, lowers)]
         terms, term = distinct_rows(pd.DataFrame(np.vstack(ends).T))
         count = sum_by(term, np.append(reports.count, -reports.count), len(terms))
-        places, always = terms.to_numpy().T, bool(np.isin(reported, days).all())
+        places, always = terms.to_numpy().T, bool(np.isin(reported, days).all() and not since)
         steps = np.diff(np.eye(len(knots))[1:], axis=0) / _ROUGHNESS
         penalty = steps.T @ steps + np.eye(len(knots)) / 10**2
 
