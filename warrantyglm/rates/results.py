@@ -159,6 +159,11 @@ class ClaimRates(Result, Forecastable):
 
         `covered` is a number, a value for each age, or a function of age. It is taken as known.
         """
+        if self.table.per == "covered":
+            raise OptionError(
+                "These rates are per unit still covered, so they are failure rates already. For a "
+                'chance of your own, tabulate with per="sold".'
+            )
         ages = np.arange(self.table.exposure.n_ages)
         chance = np.asarray(covered(ages) if callable(covered) else covered)
         chance = np.full(len(ages), chance) if chance.ndim == 0 else chance[: len(ages)]
@@ -198,14 +203,21 @@ class ClaimRates(Result, Forecastable):
 
     def project(self, plan: ForecastPlan) -> Projection:
         """The rates carried into the future, for `forecast` and `reserve`."""
-        model = CurveModel(self.table, self.by, [*self.curves.values()], self.method, self.measure)
-        return AnalyticProjection.of(model, plan)
+        return AnalyticProjection.of_fit(self, ClaimRates._model, plan)
+
+    def _model(self) -> CurveModel:
+        return CurveModel(self.table, self.by, [*self.curves.values()], self.method, self.measure)
 
     def tail_for(self, table: ClaimTable) -> TailRates:
         """These rates as the tail of a younger product."""
         if self.by or self.measure != "claims":
             raise OptionError(
                 "A borrowed tail is one curve: wg.claim_rates(earlier_table), with no by=."
+            )
+        if self.table.per != table.per:
+            raise OptionError(
+                f"The earlier product's rates are per unit {self.table.per}, and these per unit "
+                f"{table.per}. Tabulate both with the same per=."
             )
         if (theirs := self.table.timeline.name) != (ours := table.timeline.name):
             raise OptionError(

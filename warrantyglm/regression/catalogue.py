@@ -20,6 +20,7 @@ from warrantyglm.regression.model import glm, table_by
 from warrantyglm.regression.results import RegressionFit
 from warrantyglm.results import Description, Result, format_number
 from warrantyglm.tables.table import ClaimTable
+from warrantyglm.tables.usage_limit import without_usage_warning
 from warrantyglm.time_axis import PeriodName
 from warrantyglm.variance.components import Dispersion, Variance
 
@@ -44,7 +45,8 @@ class Answer(Result):
         about, test = self.fit.describe(), self.test
         verdict = f"p = {format_number(test.pvalue)} on {test.df:,} df ({test.method})"
         facts = {"formula": self.fit.formula, f"test of {test.hypothesis}": verdict, **about.facts}
-        return Description(self.question, facts, (*about.notes, *test.notes))
+        notes = dict.fromkeys([*self.fit.table.notes, *about.notes, *test.notes])
+        return Description(self.question, facts, tuple(notes))
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the calendar effect if there is one, and otherwise the fit."""
@@ -88,7 +90,9 @@ class NamedModel:
             )
         by = [group if name == _GROUP and group else name for name in self.by]
         formula, *terms = (_about(group, text) for text in (self.formula, *self.test))
-        fit = glm(formula, table_by(data, by, period)).fit(variance, dispersion)
+        with without_usage_warning():
+            table = table_by(data, by, period).for_comparison
+        fit = glm(formula, table).fit(variance, dispersion)
         return Answer(self.question, fit, fit.test(terms))
 
 
