@@ -45,7 +45,7 @@ def fleet(seed, units, by, fall=0.0, **switches):
 
 def outcomes(seed, units, by, terms, switches):
     data = fleet(seed, units, by, **switches)
-    table, formula = wg.tabulate(data, by=by, exact_age=True), f"claims ~ C(age) + C({by})"
+    table, formula = wg.tabulate(data, by=by).for_comparison, f"claims ~ C(age) + C({by})"
     plain, comparison = wg.glm(formula, table).fit(), wg.compare_periods(table, by)
     wanted = f"{formula} + {terms}"
     mixed = comparison.fit if comparison.fit.formula == wanted else wg.glm(wanted, table).fit()

@@ -21,6 +21,9 @@ EFFECTS = {
     "storage": {"unit_effect": lambda s: 1 + (s["sale_date"] - s["production_date"]).dt.days / 20},
     "group_ageing": {},
     "claim_types": {},
+    "dealers": {"unit_effect": lambda sales: 1 + (sales["plant"] == "B")},
+    "batches": {"unit_effect": lambda sales: 1 + (sales["plant"] == "B")},
+    "fix": {"unit_effect": lambda sales: 1 + (sales["production_date"] < "2023-07-01")},
 }
 
 
@@ -31,6 +34,7 @@ def simulate(**effect):
 
 def pvalue(name, data):
     model = wg.named_model(name)
+    data = data.with_production_period(breaks="2023-07-01") if name == "fix" else data
     answer = model.run(data, "month", group="plant" if "group" in model.by else None)
     assert model.question in str(answer)
     return answer.test.pvalue
@@ -56,7 +60,11 @@ def test_a_file_of_ones_own(tmp_path, data):
     path = tmp_path / "mine.toml"
     lines = ['question = "Size?"', 'formula = "claims ~ C(age) + size"', 'test = "size"']
     path.write_text("\n".join([*lines, 'by = ["size"]']))
-    expected = wg.glm("claims ~ C(age) + size", wg.tabulate(data, by="size")).fit().test("size")
+    expected = (
+        wg.glm("claims ~ C(age) + size", wg.tabulate(data, by="size").for_comparison)
+        .fit()
+        .test("size")
+    )
     assert wg.named_model(path).run(data).test == expected
     for text, message in (
         ("\n".join(lines[:2]), 'no "test"'),

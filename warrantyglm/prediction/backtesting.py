@@ -263,7 +263,8 @@ def _what_followed(
         for part in (events, earlier.events)
     )
     waited = (timeline.as_of - tick[inside]) / axis.resolution
-    share = 1.0 if table.delay is None else table.delay.cdf(waited)
+    delay = table.delay
+    share = 1.0 if delay is None else delay.reported_share(waited, 1, timeline.as_of)[0]
     missing = float(np.sum(now[inside] * (divide(1, share, 1) - 1)))
     missing = round(missing) if measure == "claims" else missing
     return float(now[inside].sum() - before.sum() + missing), missing

@@ -223,7 +223,11 @@ def _cost(projection: Projection, given: Cost, inflation: float) -> Severity | f
             "This fit holds no costs. Give severity= a cost per claim, or wg.severity(table) "
             "with its default formula."
         )
-    factors = [f"C({spelt(name)})" for name in projection.table.types if projection.n_types > 1]
+    factors = [
+        f"C({spelt(name)})"
+        for name in projection.table.types
+        if projection.n_types > 1 and name in projection.table.by
+    ]
     default = f"cost ~ {' + '.join(factors) or 1}"
     return costs.severity(projection.table, given or default, inflation=inflation)
 

@@ -26,6 +26,7 @@ from warrantyglm.regression.solver.separable import sums_for
 from warrantyglm.regression.solver.variables import SEASONAL
 from warrantyglm.results import Description, Result, format_number
 from warrantyglm.tables.table import ClaimTable
+from warrantyglm.tables.usage_limit import without_usage_warning
 from warrantyglm.time_axis import PeriodName
 from warrantyglm.validation import By, check_probability, column_names
 from warrantyglm.variance.components import Dispersion, Variance, VarianceComponents
@@ -115,7 +116,8 @@ def compare_periods(
     others, asked = _adjustments(data, column_names(adjust))
     if not isinstance(by, str) or by in others:
         raise OptionError("by= names one column, which adjust= must leave out.")
-    table = table_by(data, [by, *others], period).by_exact_age
+    with without_usage_warning():
+        table = table_by(data, [by, *others], period).for_comparison
     if by not in table.cohorts or table.cohorts[by].nunique() < 2:
         raise ModelError(f'The units have fewer than two values of "{by}" to compare.')
     baseline = " + ".join(["claims ~ C(age)", *map(spelt, others)])
@@ -219,7 +221,7 @@ def _against_the_rest(
     levels, columns = factor.levels or (), model.design.terms[term.name]
     group, claimed = factor.values(table.cohorts), model.observed.claimed
     claims = sum_by(group[claimed.owner], claimed.amount, len(levels))
-    units = sum_by(group, table.cohorts["units"], len(levels))
+    units = sum_by(group[group >= 0], table.cohorts["units"][group >= 0], len(levels))
     # Each period's claims if all had the reference period's rate.
     beta = fit.solution.beta.copy()
     beta[columns] = 0
@@ -327,7 +329,7 @@ def _describe(
             or f"no date stands out (p = {format_number(change.pvalue)})"
         )
     facts["limits"] = f"{100 * level:g}%, {components.name}"
-    notes = [*fit.notes, *overall.notes]
+    notes = list(dict.fromkeys([*fit.notes, *overall.notes]))
     if "better than the rest" in facts and (marked["ratio"] > 1).any():
         notes.append(
             "A bad period is part of every other's rest, so ordinary ones can look better."

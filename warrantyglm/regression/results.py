@@ -223,7 +223,7 @@ class RegressionFit(FitState, Result, Forecastable):
 
     def project(self, plan: ForecastPlan) -> Projection:
         """The fitted rates carried into the future, for `forecast` and `reserve`."""
-        return AnalyticProjection.of(RegressionModel(self), plan)
+        return AnalyticProjection.of_fit(self, RegressionModel, plan)
 
     def suits_report(self, table: ClaimTable | None) -> bool:
         """Whether it converged, on the same periods and clock as `table`."""

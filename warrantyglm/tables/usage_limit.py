@@ -33,13 +33,13 @@ _UNCERTAIN = 0.15  # a relative error of p(a) above this earns a note
 
 def limit_columns(data: WarrantyData) -> tuple[str, ...]:
     """The columns, of either table, on which the usage limit depends."""
-    return ()
+    return data.warranty.columns if data.warranty.usage else ()
 
 
 def usage_limits(data: WarrantyData, strata: pd.DataFrame) -> FloatArray:
     """The usage limit of each row, which has the `limit_columns`; infinite where there is none."""
-    warranty = data.warranty
-    return np.full(len(strata), np.inf if warranty.renewing else warranty.usage or np.inf, float)
+    terms = data.warranty.of_rows(strata)
+    return np.array([np.inf if each.renewing else each.usage or np.inf for each in terms], float)
 
 
 def has_usage_limit(data: WarrantyData) -> bool:
