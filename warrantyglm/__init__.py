@@ -27,7 +27,14 @@ if TYPE_CHECKING:
         WarrantyWarning,
     )
     from warrantyglm.monitoring import monitor
-    from warrantyglm.prediction import backtest, forecast, reserve, reserve_movement, severity
+    from warrantyglm.prediction import (
+        backtest,
+        default_model,
+        forecast,
+        reserve,
+        reserve_movement,
+        severity,
+    )
     from warrantyglm.rates import claim_rates, claims_per_thousand, cost_rates
     from warrantyglm.regression import check_fix, compare_periods, glm, named_model, named_models
     from warrantyglm.reporting import report
@@ -52,6 +59,7 @@ __all__ = [
     "claims_per_thousand",
     "compare_periods",
     "cost_rates",
+    "default_model",
     "demo_fleet",
     "forecast",
     "from_histories",

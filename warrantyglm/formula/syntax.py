@@ -30,7 +30,7 @@ class Special:
         if self.kind != "effect":
             return self.name
         groups = ":".join(map(_heading, self.groups))
-        return f"{self.x}|{groups}" if self.x else groups
+        return f"{self.x}|{groups or 1}" if self.x else groups
 
 
 def separate(terms: str, context: Mapping[str, Any]) -> tuple[str, list[Special]]:
@@ -84,7 +84,9 @@ def _effects(text: str) -> list[Special]:
         shown = ":".join(groups)
         for x in slopes:
             name = f"(0 + {x}|{shown})" if x else f"(1|{shown})"
-            specials.append(Special(kind="effect", name=name, x=x, groups=tuple(groups)))
+            # `(0 + x|1)` is one slope for all the rows, shrunk towards zero.
+            own = () if x and groups == ["1"] else tuple(groups)
+            specials.append(Special(kind="effect", name=name, x=x, groups=own))
     return specials
 
 

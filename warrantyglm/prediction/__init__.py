@@ -2,6 +2,7 @@
 
 from warrantyglm.prediction.backtesting import Backtest, backtest
 from warrantyglm.prediction.costs import Severity, severity
+from warrantyglm.prediction.default import default_model
 from warrantyglm.prediction.forecasting import Forecast, forecast
 from warrantyglm.prediction.reserving import Movement, Reserve, reserve, reserve_movement
 
@@ -12,6 +13,7 @@ __all__ = [
     "Reserve",
     "Severity",
     "backtest",
+    "default_model",
     "forecast",
     "reserve",
     "reserve_movement",

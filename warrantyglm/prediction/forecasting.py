@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 from warrantyglm.docstrings import documented
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.plotting import COLOURS, Axes, axes, date_axis
+from warrantyglm.prediction.default import model_for
 from warrantyglm.projection.layout import UNREPORTED, ForecastTable
 from warrantyglm.projection.plan import CalendarRule, ForecastPlan, Tail, planned_sales
 from warrantyglm.projection.protocol import Forecastable, project
 from warrantyglm.results import Description, Result, format_number, format_time
+from warrantyglm.tables.table import ClaimTable
 from warrantyglm.validation import By, check_probability
 
 
@@ -147,7 +149,7 @@ class Forecast(Result):
 
 @documented
 def forecast(
-    fit: Forecastable,
+    fit: Forecastable | ClaimTable,
     horizon: int | None = None,
     future_sales: ArrayLike | None = None,
     level: float = 0.95,
@@ -165,9 +167,9 @@ def forecast(
 
     Parameters
     ----------
-    fit : fitted model
-        The result of `claim_rates`, of `cost_rates` (which gives cost) or of `glm(...).fit()`, or a
-        lifetime, usage or returns model.
+    fit : ClaimTable or fitted model
+        A table gets `default_model`. Otherwise the result of `claim_rates`, of `cost_rates` (which
+        gives cost) or of `glm(...).fit()`, or a lifetime, usage or returns model.
     future_sales : list of float, optional
         The units to be sold in each coming period.
     by : str or list of str, optional
@@ -204,7 +206,7 @@ def forecast(
         survivors=survivors,
         period=period,
     )
-    projection = project(fit, plan)
+    projection = project(model_for(fit, plan), plan)
     prices = projection.own_prices()
     return Forecast(
         projection.summed(plan.seed, prices), level, "claims" if prices is None else "cost"

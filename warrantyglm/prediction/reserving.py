@@ -14,6 +14,7 @@ from warrantyglm.numerics.arrays import IntArray, distinct_rows, one_hot, sum_by
 from warrantyglm.plotting import COLOURS, Axes, axes
 from warrantyglm.prediction import costs
 from warrantyglm.prediction.costs import Severity, check_rate
+from warrantyglm.prediction.default import model_for
 from warrantyglm.prediction.forecasting import Forecast
 from warrantyglm.projection.layout import ForecastLayout
 from warrantyglm.projection.plan import CalendarRule, ForecastPlan, Tail
@@ -21,6 +22,7 @@ from warrantyglm.projection.predictive import CostScatter
 from warrantyglm.projection.protocol import Forecastable, Projection, project
 from warrantyglm.projection.rate_model import Loading, Prices
 from warrantyglm.results import Description, Result, format_number
+from warrantyglm.tables.table import ClaimTable
 from warrantyglm.tables.timeline import Timeline
 from warrantyglm.validation import By, check_probability, is_number, positive_number
 
@@ -73,7 +75,7 @@ class Reserve(Forecast):
 
 @documented
 def reserve(
-    fit: Forecastable,
+    fit: Forecastable | ClaimTable,
     severity: Cost = None,
     *,
     horizon: int | None = None,
@@ -96,7 +98,7 @@ def reserve(
 
     Parameters
     ----------
-    fit : fitted model
+    fit : ClaimTable or fitted model
         The frequency, as for `forecast`.
     severity : str, Severity or float, optional
         A formula for `wg.severity`, its result, or a fixed cost. By default the mean cost of each
@@ -139,6 +141,7 @@ def reserve(
         period=period,
         needs_end=True,
     )
+    fit = model_for(fit, plan)
     projection = project(fit, plan)
     years = _period_years(projection.layout, periods_per_year)
     for name, rate in (("inflation", inflation), ("discount", discount)):

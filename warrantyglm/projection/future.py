@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.data.warranty import MixedWarranty
-from warrantyglm.errors import DataWarning, OptionError, warn
+from warrantyglm.errors import DataWarning, Note, OptionError, warn
 from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, divide, sum_by
 from warrantyglm.projection.layout import PARTS, Part
 from warrantyglm.projection.plan import RECENT_SHARE, ForecastPlan, Window, check_cells, labels
@@ -307,6 +307,11 @@ def _by_unit(table: ClaimTable) -> bool:
     return isinstance(table.warranty, MixedWarranty) and table.warranty.by_unit
 
 
+def ends_are_exits(table: ClaimTable) -> bool:
+    """Whether a unit that ends before its cover does has left service."""
+    return not _by_unit(table) and table.exposure.given is None
+
+
 def _attrition(table: ClaimTable) -> tuple[str, ...]:
     profiles = table.exposure.profiles
     left = profiles.units[profiles.end < np.minimum(profiles.covered, table.timeline.as_of)].sum()
@@ -314,10 +319,11 @@ def _attrition(table: ClaimTable) -> tuple[str, ...]:
         left = 0 if table.data is None else table.data.units_that_left()
     if (share := left / profiles.units.sum()) < 0.01:
         return ()
-    return (
+    text = (
         f"{share:.0%} of the units left service while covered. The forecast keeps all the rest in "
-        "service, so it is too high if more leave.",
+        "service, so it is too high if more leave."
     )
+    return (Note(text, "exits"),)
 
 
 def _pooled_covers(model: RateModel, cells: Cells) -> tuple[str, ...]:

@@ -38,6 +38,7 @@ class SimulatedProjection(Projection):
     draw: Callable[[np.random.Generator, int], FloatArray]
     dispersion: float = 1.0
     frailty: float = 0.0
+    centred: bool = False  # whether the draws of each row are scaled to have its `mean`
 
     def summed(self, seed: int, prices: Prices | None = None) -> ForecastTable:
         rows, rng, ones = Rows.of(self.layout), generator(seed), np.ones(len(self.mean))
@@ -50,6 +51,8 @@ class SimulatedProjection(Projection):
                 "The fit is too uncertain to forecast from: some draws are not finite."
             )
         count, squares = rows.sum(self.mean), _cohort_squares(self.layout, rows, self.mean)
+        if self.centred:
+            means *= divide(count, means.mean(axis=1))[:, None]
         # A draw scales a row's cohorts nearly alike, so Σ m²/units goes with their sum squared.
         variances = self.dispersion * means
         variances += self.frailty * divide(squares, count**2)[:, None] * means**2

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from warrantyglm.errors import ModelWarning, warn
+from warrantyglm.errors import ModelWarning, Note, warn
 from warrantyglm.formula.terms import Factor, Term
 from warrantyglm.numerics.arrays import BoolArray, IntArray, divide
 from warrantyglm.regression.covariance import Covariance
@@ -81,13 +81,14 @@ def at_bounds(
     marginal: MarginalFit | None, options: FitOptions, covariance: Covariance
 ) -> tuple[str, ...]:
     """Notes on the variances that are estimated as zero."""
-    notes = []
+    notes: list[str] = []
     if marginal is not None and marginal.at_zero.any():
         names = [t.name for t, zero in zip(marginal.terms, marginal.at_zero, strict=True) if zero]
-        notes.append(
+        text = (
             f"The variance of {listing(names)} is estimated as zero. component_table() shows how "
             "large it could be."
         )
+        notes.append(Note(text, "at zero"))
     if options.family != "poisson" and np.isinf(covariance.components.theta):
         notes.append("The counts scatter no more than Poisson's, so θ is infinite.")
     return tuple(notes)

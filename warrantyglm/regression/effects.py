@@ -166,7 +166,8 @@ def _component(fit: FitState, name: str | None) -> Term:
 
 def _is_curve(term: Term) -> bool:
     curve = term.factors[0].evaluate
-    return isinstance(curve, CurveFactor) and not isinstance(curve.basis, Line)
+    line = not isinstance(curve, CurveFactor) or isinstance(curve.basis, Line)
+    return not (line and isinstance(term.factors[-1], Groups))
 
 
 def _index(frame: pd.DataFrame) -> pd.Index:

@@ -86,13 +86,16 @@ def _mixed(model: LogLinearModel, options: FitOptions) -> Estimates:
         return Estimates(solution, *_by_cluster(working, components, options.cluster), moments)
     if marginal is not None and options.family == "poisson":
         noise = moments.beside_effects if chosen == "robust" and options.variance else components
-        marginal = rescaled(marginal, _scale(moments, noise)).maximised()
+        marginal = rescaled(marginal, _scale(moments, noise))
+        marginal = (
+            marginal.maximised(exact=False, gain=_ROUGH) if options.rough else marginal.maximised()
+        )
         solution = working = marginal.solution
         moments = RegressionMoments(solution, sums)
     covariance = Covariance.of(working, _sums(working, solution, sums), components)
     if marginal is not None:
         covariance = replace(covariance, component_errors=ComponentErrors.of(marginal))
-        if not marginal.converged:
+        if not (marginal.converged or options.rough):
             solution = replace(solution, converged=False)
     return Estimates(solution, working, covariance, moments, marginal)
 

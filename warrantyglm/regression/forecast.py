@@ -7,7 +7,7 @@ from warrantyglm.numerics.arrays import FloatArray, IntArray
 from warrantyglm.projection.rate_model import CellRates, Cells, RateModel
 from warrantyglm.regression.estimation import FitState
 from warrantyglm.regression.solver.fitted import FittedCells
-from warrantyglm.regression.solver.layout import DesignLayout
+from warrantyglm.regression.solver.layout import DesignLayout, Index
 
 
 class RegressionModel(RateModel):
@@ -26,14 +26,7 @@ class RegressionModel(RateModel):
         self.facts, self.notes = {"model": fit.formula}, (*self.table.notes, *fit.notes)
 
     def at(self, cells: Cells) -> CellRates:
-        cohort, kind, age, calendar = (np.asarray(part, dtype=np.intp) for part in cells)
-        solution, offered = self.fit.solution, self.fit.offered
-        design = solution.model.design
-        rows = offered.rows([*design.variables, "sale", *offered.keys], self.table.cohorts)
-        sizes = (int(part.max(initial=0)) + 1 for part in (age, calendar))
-        grid = offered.grid(design.variables, rows, *sizes)
-        index = grid.points(cohort * self.n_types + kind, age, calendar)
-        fitted = FittedCells.at(solution, DesignLayout(design, grid.axes), index)
+        fitted = FittedCells.at(self.fit.solution, *design_at(self.fit, cells))
         known = ~np.isnan(fitted.rates)
         return CellRates(np.where(known, fitted.rates, 0), fitted.design, known)
 
@@ -43,3 +36,15 @@ class RegressionModel(RateModel):
     @property
     def parameter_stratum(self) -> IntArray:
         return np.where(self.fit.solution.basis.kept, 0, -1)
+
+
+def design_at(fit: FitState, cells: Cells) -> tuple[DesignLayout, Index]:
+    """The fit's design on axes that reach these cells, and the cells' places on them."""
+    cohort, kind, age, calendar = (np.asarray(part, dtype=np.intp) for part in cells)
+    design, offered = fit.solution.model.design, fit.offered
+    rows = offered.rows([*design.variables, "sale", *offered.keys], fit.table.cohorts)
+    sizes = (int(part.max(initial=0)) + 1 for part in (age, calendar))
+    grid = offered.grid(design.variables, rows, *sizes)
+    return DesignLayout(design, grid.axes), grid.points(
+        cohort * fit.table.n_types + kind, age, calendar
+    )

@@ -15,7 +15,7 @@ Family = Literal["poisson", "negative_binomial"]
 
 @dataclass(frozen=True)
 class FitOptions:
-    """As the user gave them."""
+    """All but `rough` are as the user gave them."""
 
     variance: Variance | None = None
     dispersion: Dispersion | None = None
@@ -23,6 +23,7 @@ class FitOptions:
     method: Criterion = "reml"
     family: Family = "poisson"
     cluster: str | None = None
+    rough: bool = False  # the variances are wanted to a small part of their error, and no closer
 
     def __post_init__(self) -> None:
         check_option("engine", self.engine, Engine)

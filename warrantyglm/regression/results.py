@@ -24,6 +24,7 @@ from warrantyglm.regression.estimation import FitState
 from warrantyglm.regression.forecast import RegressionModel
 from warrantyglm.regression.hypothesis_tests import Nested, TestMethod, columns_of, find_terms
 from warrantyglm.regression.negative_binomial import theta_error
+from warrantyglm.regression.posterior_projection import Member, PosteriorProjection
 from warrantyglm.regression.residuals import Pool, Residuals, residuals
 from warrantyglm.regression.solver.fitted import every_cell, predict
 from warrantyglm.regression.solver.statsmodels_backend import on_new_rows, statsmodels_fit
@@ -223,6 +224,8 @@ class RegressionFit(FitState, Result, Forecastable):
 
     def project(self, plan: ForecastPlan) -> Projection:
         """The fitted rates carried into the future, for `forecast` and `reserve`."""
+        if self.marginal is not None or np.isfinite(self.theta):
+            return PosteriorProjection.of([Member(self, self.working)], plan)
         return AnalyticProjection.of_fit(self, RegressionModel, plan)
 
     def suits_report(self, table: ClaimTable | None) -> bool:

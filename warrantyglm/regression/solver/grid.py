@@ -44,7 +44,7 @@ class GridSums(CellwiseSums):
     def of(cls, model: LogLinearModel) -> "GridSums | None":
         """None if the model or its table lacks that form."""
         observed, layout = model.observed, model.layout
-        if not isinstance(observed, TableCells) or model.recessions or observed.weights is not None:
+        if not isinstance(observed, TableCells) or model.recessions:
             return None
         parts = [term for term in model.design.parts if term.width]
         homes = {term: layout.axes_of(term.variables) or ["row"] for term in parts}
@@ -102,7 +102,7 @@ class GridSums(CellwiseSums):
                 (profiles, each * exposure.profiles.units[profiles, None, None])
                 for profiles, each in exposure.blocks_by_type(n_types)
             )
-        rates, wide = self._means(beta, 1.0 * (self._exposure > 0)), self.model.layout.absorbed
+        rates, wide = self._rates(beta), self.model.layout.absorbed
         thin = wide in self.terms["row"] and wide.stop - wide.start > FEW_COLUMNS
         rest = np.delete(np.arange(len(beta)), wide if thin and n_types == 1 else slice(0))
         for profiles, each in blocks:
@@ -125,7 +125,7 @@ class GridSums(CellwiseSums):
 
     def responses(self, beta: FloatArray) -> Responses:
         errors, n_types = self.observed.errors(), self.observed.table.n_types
-        rates = self._means(beta, 1.0 * (self._exposure > 0))
+        rates = self._rates(beta)
         n_cohorts = len(rates) // n_types
         changes = Responses(np.zeros((len(errors), n_cohorts)), np.zeros((len(errors), len(beta))))
         for by_cohort, first, error in zip(*changes, errors, strict=True):
@@ -141,6 +141,11 @@ class GridSums(CellwiseSums):
             log_rate += self._along_ages(self.x["calendar"].matvec(beta))
         return expected_claims(self._exposure if exposure is None else exposure, log_rate)
 
+    def _rates(self, beta: FloatArray) -> FloatArray:
+        """μ for each unit of the table's own exposure."""
+        weights = self.observed.weights
+        return self._means(beta, (self._exposure > 0) * (1.0 if weights is None else weights))
+
     def _margins(self, mu: FloatArray) -> dict[str, FloatArray]:
         by_sale = self._by_sale @ mu
         calendar = np.add.outer(np.arange(len(by_sale)), np.arange(mu.shape[1]))
@@ -155,6 +160,8 @@ class GridSums(CellwiseSums):
     def _exposure(self) -> FloatArray:
         table, layout = self.observed.table, self.model.layout
         exposure = table.exposure.by_type(table.n_types).reshape(len(self._sale), -1)
+        if self.observed.weights is not None:
+            exposure = exposure * self.observed.weights
         for term, keys in self.model.empty:
             (axis,) = layout.axes_of(term.variables)
             alive = ~np.isin(layout.combination(term, layout.whole_axis(axis)), keys)

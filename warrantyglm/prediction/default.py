@@ -1,0 +1,226 @@
+"""`default_model`: what `forecast`, `reserve`, `backtest` and the report use when given a table."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from warrantyglm.data.warranty import MixedWarranty
+from warrantyglm.docstrings import documented
+from warrantyglm.errors import ModelError, quietly, without_notes
+from warrantyglm.plotting import Axes
+from warrantyglm.prediction.candidates import CANDIDATES, Trials, default_formula
+from warrantyglm.projection.exits import still_in_service
+from warrantyglm.projection.plan import OF_TABLES, ForecastPlan
+from warrantyglm.projection.protocol import Forecastable, Projection
+from warrantyglm.rates import claim_rates
+from warrantyglm.regression import RegressionFit, glm
+from warrantyglm.regression.options import FitOptions
+from warrantyglm.regression.posterior_projection import Member, PosteriorProjection
+from warrantyglm.regression.scatter import period_years
+from warrantyglm.results import Description, Result
+from warrantyglm.tables.table import ClaimTable
+from warrantyglm.validation import check_type
+
+FEWEST_CLAIMS = 10  # with fewer, the variances cannot be estimated and plain rates serve better
+_SLIGHT = 0.02  # a candidate with less weight is dropped
+_SHOWN = 0.02  # the SD of a term's part of the log rate, below which it is not worth a word
+_TAIL_DOUBT = 0.12  # at unseen ages, the least variance that a year adds to the log rate
+_WORDS = {
+    "(0 + sale|1)": "Build quality has been drifting",
+    "rw(sale)": "Build quality wanders from cohort to cohort",
+    "(1|sale)": "Cohorts scatter",
+    "rw(calendar)": "The level of claims wanders over calendar time",
+    "(1|calendar)": "Single periods have their own shocks",
+    "season(calendar)": "Claims follow the seasons",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DefaultModel(Result, Forecastable):
+    """A penalised `fit`, and how far to trust its whole history against its recent past."""
+
+    fit: RegressionFit
+    weights: pd.Series  # of the candidates
+    track_record: pd.DataFrame  # each candidate's forecasts of the table's past
+    _members: tuple[Member, ...]
+    _shock: float
+    _table: ClaimTable
+
+    model_name = "default model"
+
+    @property
+    def formula(self) -> str:
+        """The formula that the candidates share."""
+        return self.fit.formula
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The SD of each penalised term, on the scale of the log rate."""
+        return self.fit.variance_components
+
+    @property
+    def findings(self) -> list[str]:
+        """What the terms show, in words."""
+        spreads, found = self.to_frame()["spread"], []
+        for name, spread in spreads[spreads >= _SHOWN].items():
+            if "age" not in self.fit.solution.model.design.parts[self._number(name)].variables:
+                words = _WORDS.get(str(name), f"The values of {str(name)[3:-1]} differ")
+                found.append(f"{words}, by about {spread:.0%}.")
+        if self.weights.iloc[0] < 0.5:
+            found.append(f"Its past was best forecast from {self.weights.idxmax()}.")
+        if self._shock:
+            found.append(
+                "Past forecasts missed by more than the model allows, so limits are wider."
+            )
+        return found or ["Beyond age, nothing but chance is evident."]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each term's `sd`, its `edf`, and the `spread` that it gives the log rate of the claims."""
+        marginal, model = self.fit.marginal, self.fit.solution.model
+        rows, claims = [], model.observed.claimed.amount
+        for columns, edf, sd in (
+            zip(marginal.columns, marginal.effective_df, self.variance_components, strict=True)
+            if marginal
+            else ()
+        ):
+            beta = np.zeros(model.layout.width)
+            beta[columns] = self.fit.solution.beta[columns]
+            part = model.claimed_rows.matvec(beta)
+            rows.append(
+                (sd, edf * (sd > 0), np.sqrt(np.cov(part, aweights=claims.clip(0), ddof=0)))
+            )
+        names = pd.Index([term.name for term in model.design.penalised], name="term")
+        return pd.DataFrame(rows, names, ["sd", "edf", "spread"])
+
+    def describe(self) -> Description:
+        """The formula, the findings and the weights."""
+        weights = ", ".join(
+            f"{name} {weight:.0%}" for name, weight in self.weights.items() if weight
+        )
+        facts = {"formula": self.formula, "found": " ".join(self.findings), "weights": weights}
+        return Description("The default model", facts, without_notes(self.fit.notes, "at zero"))
+
+    def plot(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
+        """Draw one term, by default the one of most `spread` other than age."""
+        if term is None:
+            spreads = self.to_frame()["spread"].drop(["rw(age)", "(1|age)"], errors="ignore")
+            if spreads.max(skipna=True) < _SHOWN or spreads.empty:
+                return self.fit.curves().plot(ax)
+            term = str(spreads.idxmax())
+        return self.fit.plot_effects(term, ax=ax)
+
+    def behind(self) -> ClaimTable:
+        """The table that it was given."""
+        return self._table
+
+    def refit(self, table: ClaimTable) -> Forecastable:
+        """The default model of another table."""
+        return model_for(table)
+
+    def project(self, plan: ForecastPlan) -> Projection:
+        """With exits carried on, and the errors that the table's past showed."""
+        table = self.fit.table
+        least = {"rw(age)": _TAIL_DOUBT * (period_years(table) or 1 / 12)}
+        by = list(self._table.by) if plan.by is None and table.by != self._table.by else plan.by
+        made = PosteriorProjection.of(self._members, replace(plan, by=by), least)
+        staying, exits = still_in_service(table, made.future)
+        layout, notes = made.layout, without_notes(made.layout.notes, "at zero")
+        assumptions = dict(layout.assumptions)
+        if exits:
+            rule = f"{exits:.2%} of the units leave service each {table.timeline.periods.name}"
+            assumptions["exits"], notes = (rule, staying < 1), without_notes(notes, "exits")
+        if assumptions["tail"][1].any() and self._is_climbing():
+            notes += (
+                "The rate is still climbing at the oldest ages seen. If parts are wearing out, "
+                "the claims at later ages will be near the upper limit, or above it.",
+            )
+        facts = {**layout.facts, "model": f"the default model. {' '.join(self.findings)}"}
+        layout = replace(layout, facts=facts, notes=notes, assumptions=assumptions)
+        return replace(made, layout=layout, mean=made.mean * staying, shock=self._shock)
+
+    def _number(self, name: object) -> int:
+        return list(self.fit.solution.model.design.terms).index(str(name))
+
+    def _is_climbing(self) -> bool:
+        """Whether the oldest quarter of the ages has a clearly higher rate than the one before."""
+        table = self.fit.table
+        exposure = table.exposure.by_age()
+        ages = np.flatnonzero(exposure)
+        claims = np.bincount(table.events.age, table.events.claims, len(exposure))
+        younger, older = np.array_split(ages[len(ages) // 2 :], 2)
+        total, share = claims[ages[len(ages) // 2 :]].sum(), exposure[older].sum()
+        share /= share + exposure[younger].sum()
+        return bool(claims[older].sum() - total * share > 2 * np.sqrt(total * share * (1 - share)))
+
+
+@documented
+def default_model(table: ClaimTable) -> DefaultModel:
+    """Fit age, cohort, calendar time, season and the table's groups, each shrunk to what is evident.
+
+    Versions that forget the past at different speeds are weighted by how they would have forecast
+    it. A usage limit, and cover that depends on the claim, are allowed for.
+
+    Parameters
+    ----------
+    table : ClaimTable
+        With at least ten claims.
+
+    Returns
+    -------
+    DefaultModel
+        Its `formula`, `findings`, `weights` and `fit`. `forecast` and `reserve` take it.
+
+    Examples
+    --------
+    >>> table = wg.tabulate(wg.demo_fleet().load("2024-12-29"))
+    >>> "rw(calendar)" in wg.default_model(table).formula
+    True
+    """
+    check_type("default_model", table, ClaimTable, "the result of wg.tabulate")
+    if (count := table.events.claims.sum()) < FEWEST_CLAIMS:
+        raise ModelError(
+            f"{count:g} claims are too few for the default model. wg.forecast(table) then uses "
+            "wg.claim_rates(table)."
+        )
+    fitted, warranty = table, table.warranty
+    with quietly():  # the table has given its own warnings, and the fit's are kept as notes
+        if isinstance(warranty, MixedWarranty) and not warranty.by_unit and table.data is not None:
+            lacking = [name for name in warranty.columns if name not in table.types]
+            fitted = (
+                table.retabulate(by=[*table.by, *lacking], delay=table.delay) if lacking else table
+            )
+        fitted = fitted.per_covered
+        fit = RegressionFit.estimate(glm(default_formula(fitted), fitted), FitOptions(rough=True))
+    if not fit.converged:
+        raise ModelError("The default model did not converge. Forecast from wg.claim_rates(table).")
+    trials, now = Trials(fit), fitted.timeline.last_calendar
+    weights, shock = trials.weights()
+    members = {
+        candidate.name: Member(
+            fit, fit.solution if number == 0 else trials.solution(candidate, now), weight
+        )
+        for number, (candidate, weight) in enumerate(zip(CANDIDATES, weights, strict=True))
+        if weight >= _SLIGHT
+    }
+    members = {name: m for name, m in members.items() if m.solution.converged}
+    members = members or {CANDIDATES[0].name: Member(fit, fit.solution)}
+    shares = pd.Series({name: member.weight for name, member in members.items()}, name="weight")
+    shares = (shares / shares.sum()).reindex([each.name for each in CANDIDATES], fill_value=0.0)
+    kept = tuple(member._replace(weight=shares[name]) for name, member in members.items())
+    return DefaultModel(fit, shares, trials.record, kept, shock, table)
+
+
+def model_for(given: Forecastable | ClaimTable, plan: ForecastPlan | None = None) -> Forecastable:
+    """A model as it is; for a table the default one, or claim rates where only they will serve.
+
+    They serve a table of very few claims, and a plan that sets its own rule for the tail.
+    """
+    if not isinstance(given, ClaimTable):
+        return given
+    ruled = plan is not None and any(
+        getattr(plan, name) not in (None, "auto") for name in OF_TABLES
+    )
+    if ruled or given.events.claims.sum() < FEWEST_CLAIMS:
+        return claim_rates(given, by=list(given.by))
+    return default_model(given)
