@@ -1,5 +1,6 @@
 """One plotting style, and the marks that several pictures share."""
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -19,11 +20,13 @@ MOST_RATIOS = 30
 _MOST_BANDS = 3
 _MOST_LABELS = 16
 _THIN = 0.1  # of a curve's units
+# What XML cannot hold even when escaped, and so neither an SVG picture nor a workbook.
+NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def plain(text: object) -> str:
     """A plot label that matplotlib draws as typed: `$` starts no formula, `_` hides no entry."""
-    label = str(text).replace("$", r"\$")
+    label = NOT_XML.sub("\ufffd", str(text)).replace("$", r"\$")
     return f" {label}" if label.startswith("_") else label
 
 

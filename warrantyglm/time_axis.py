@@ -1,5 +1,6 @@
 """The time axis of a data set, and periods laid along it."""
 
+import re
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
@@ -12,9 +13,13 @@ from warrantyglm.errors import OptionError
 from warrantyglm.numerics.arrays import FloatArray, IntArray
 from warrantyglm.validation import check_option
 
-PeriodName = Literal["day", "week", "month", "quarter", "year"]
-DAYS = {"day": 1.0, "week": 7.0, "month": 30.4375, "quarter": 91.3125, "year": 365.25}
-_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+PeriodName = Literal["day", "week", "month", "quarter", "half-year", "year"]
+MONTHS_IN = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
+DAYS = {"day": 1.0, "week": 7.0} | {name: 30.4375 * months for name, months in MONTHS_IN.items()}
+MONTH_NAMES = (
+    *("January", "February", "March", "April", "May", "June", "July", "August", "September"),
+    *("October", "November", "December"),
+)
 _SHOW_A_GRAIN = 20  # the smallest of fewer gaps says little about how times were rounded
 _A_MONDAY = -3
 STAND_IN_YEAR = 2001  # of the first sale in a chart that names only months
@@ -47,6 +52,11 @@ def add_months(days: ArrayLike, months: ArrayLike) -> IntArray:
     later = month + np.asarray(months)
     into = np.asarray(days).astype(np.int64) - first_day(month)
     return np.minimum(first_day(later) + into, first_day(later + 1) - 1)
+
+
+def fiscal_lead(fiscal_year_start: int) -> int:
+    """The months by which a fiscal year starts before the calendar year in which it ends."""
+    return (13 - fiscal_year_start) % 12
 
 
 @dataclass(frozen=True)
@@ -116,8 +126,13 @@ class TimeAxis:
             return f"{date:%B}, year {later + 1}" if later > 0 else f"{date:%B}"
         return date.strftime("%Y-%m-%d" if self.kind == "day" else "%Y-%m")
 
-    def periods(self, period: PeriodName | float | None, origin: int) -> "Periods":
-        """Periods of a named length, or of so many units counted from the tick `origin`."""
+    def periods(self, period: str | float | None, origin: int) -> "Periods":
+        """Periods of a named length, or of so many units counted from the tick `origin`.
+
+        Fiscal periods are named with the first month of their year: "quarter from April".
+        """
+        if isinstance(period, str) and " from " in period:
+            return self._fiscal_periods(period)
         if period is None:
             period = 1 if self.kind == "number" else "month"
         origin -= origin % self.resolution
@@ -132,7 +147,7 @@ class TimeAxis:
         named: Any = period
         if self.kind == "day":
             monday = _A_MONDAY if period == "week" else 0
-            return Periods(self, named, DAYS[named], monday, _MONTHS.get(named, 0))
+            return Periods(self, named, DAYS[named], monday, MONTHS_IN.get(named, 0))
         units = 1.0 if self.unit is None and period == "day" else self.length(named)
         if units * self.resolution < 1:
             raise OptionError(
@@ -140,6 +155,21 @@ class TimeAxis:
                 f'Use period="{self.unit}" or longer.'
             )
         return Periods(self, named, units * self.resolution, origin if self.kind == "number" else 0)
+
+    def _fiscal_periods(self, period: str) -> "Periods":
+        found = re.fullmatch(r"(quarter|half-year|year) from (\w{3,})", period.lower())
+        starts = [
+            i for i, m in enumerate(MONTH_NAMES, 1) if found and m.lower().startswith(found[2])
+        ]
+        if not found or not starts or self.kind == "number" or self.yearless:
+            raise OptionError(
+                f"period={period!r} needs real dates, and a quarter, half-year or year with the "
+                'first month of the fiscal year, as in period="quarter from April".'
+            )
+        name, lead = found[1], fiscal_lead(starts[0])
+        if self.kind == "day":
+            return Periods(self, name, DAYS[name], 0, MONTHS_IN[name], lead)
+        return Periods(self, name, MONTHS_IN[name], -lead, 0, lead)
 
 
 @dataclass(frozen=True)
@@ -151,17 +181,20 @@ class Periods:
     length: float  # mean ticks in a period
     origin: int = 0
     months: int = 0
+    lead: int = 0  # see `fiscal_lead`
 
     def number(self, ticks: ArrayLike) -> IntArray:
         """The period in which each tick falls."""
         if self.months:
-            return month_of(ticks) // self.months if self.months > 1 else month_of(ticks)
+            return (
+                (month_of(ticks) + self.lead) // self.months if self.months > 1 else month_of(ticks)
+            )
         return self._whole(np.asarray(ticks) - self.origin)
 
     def start(self, numbers: ArrayLike) -> IntArray:
         """The first tick of each period."""
         if self.months:
-            return first_day(np.asarray(numbers) * self.months)
+            return first_day(np.asarray(numbers) * self.months - self.lead)
         return self.after(self.origin, numbers)
 
     def after(self, ticks: ArrayLike, count: ArrayLike) -> IntArray:
@@ -182,11 +215,18 @@ class Periods:
         return self.axis.dates(self._start_times(numbers))
 
     def labels(self, numbers: ArrayLike) -> list[str]:
-        """Each period as text: 2024-03, 2024Q1, or the date it starts."""
-        if self.axis.kind != "number" and self.name in _MONTHS and not self.axis.yearless:
+        """Each period as text: 2024-03, 2024Q1, 2024H1, FY2025Q1, or the date it starts."""
+        if self.axis.kind != "number" and self.name in MONTHS_IN and not self.axis.yearless:
+            if self.lead or self.name == "half-year":
+                return [self._part_of_year(int(number)) for number in np.atleast_1d(numbers)]
             code = self.name[0].upper()
             return list(self.dates(numbers).to_period(code).astype(str))
         return [self.axis.format(time) for time in self._start_times(numbers)]
+
+    def _part_of_year(self, number: int) -> str:
+        years, part = divmod(number, 12 // MONTHS_IN[self.name])
+        within = "" if self.name == "year" else f"{self.name[0].upper()}{part + 1}"
+        return f"{'FY' * bool(self.lead)}{1970 + years}{within}"
 
     def _start_times(self, numbers: ArrayLike) -> FloatArray:
         return self.start(np.atleast_1d(numbers)) / self.axis.resolution

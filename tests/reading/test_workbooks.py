@@ -13,7 +13,7 @@ from openpyxl.utils.datetime import MAC_EPOCH
 
 import warrantyglm as wg
 from warrantyglm.data.nevada import is_nevada
-from warrantyglm.io.files.excel import Xls, Xlsx
+from warrantyglm.io.files.sheets import Xls, Xlsx
 
 AS_OF = "2024-12-31"
 SALES = [["VIN", "Sale Date"], [12, datetime(2024, 1, 1)], [13, datetime(2024, 2, 1)]]

@@ -1,5 +1,6 @@
 """Nevada charts, in and out: units by sale period beside their returns by month or by age."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -19,9 +20,11 @@ from warrantyglm.io.files.opening import open_input
 from warrantyglm.io.files.raw import tidy
 from warrantyglm.io.layouts.nevada_chart import (
     RUNNING_UNITS,
+    Line,
     find_chart,
     holds_chart,
     is_chart,
+    period_length,
     read_label,
 )
 from warrantyglm.io.layouts.nevada_counts import Blanks, Layout, Triangle
@@ -29,7 +32,7 @@ from warrantyglm.io.options import ReadOptions
 from warrantyglm.io.parse.cells import BadValue
 from warrantyglm.io.parse.dates import parse_as_of
 from warrantyglm.numerics.arrays import IntArray
-from warrantyglm.time_axis import PeriodName, month_of
+from warrantyglm.time_axis import MONTHS_IN, PeriodName, first_day, month_of
 from warrantyglm.validation import check_option
 
 _LARGEST_CHART = 10_000_000  # bytes
@@ -51,6 +54,7 @@ def read_nevada(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
+    fiscal_year_start: int | None = None,
 ) -> WarrantyData:
     """Read a Nevada chart. Returns in the period after the sale are age 1.
 
@@ -67,7 +71,10 @@ def read_nevada(
     year : int, optional
         That of the first sale, for months that are only named.
     as_of : date or number, optional
-        The last period observed; by default the last that has an entry.
+        The last period observed; by default the last that has an entry. A date may fall inside
+        the last period, which then counts in part.
+    fiscal_year_start : int, optional
+        The month, from 1, in which fiscal years begin; needed only with a dated `as_of`.
 
     Returns
     -------
@@ -94,7 +101,7 @@ def read_nevada(
     if not isinstance(warranty, Warranty | None):
         raise OptionError(f"warranty={warranty!r} must be like wg.Warranty(months=36).")
     given: dict[str, Any] = {"dayfirst": dayfirst, "decimal": decimal, "sheet": sheet}
-    given |= {"encoding": encoding, "delimiter": delimiter}
+    given |= {"encoding": encoding, "delimiter": delimiter, "fiscal_year_start": fiscal_year_start}
     options = ReadOptions(**given)
     given |= {"layout": layout, "cumulative": cumulative, "blanks": blanks}
     given |= {"year": year, "time_unit": time_unit}
@@ -105,16 +112,20 @@ def read_nevada(
         cells = Triangle.of(found, layout, time_unit, year, options, clues)
         if year := _calendar_year(cells, as_of, options):
             cells = Triangle.of(found, layout, time_unit, year, options, clues)
-        cells = cells.until(_last_period(cells, as_of, options))
+        period, share = _last_period(cells, as_of, options)
+        cells = cells.until(period)
         if cumulative is None:
             cells, cumulative = cells.guess_cumulative()
         cells = cells.with_blanks(blanks, cumulative).incremental(cumulative)
         cells = cells.check_end() if as_of is None else cells
+        cells = cells if _is_date(as_of) else cells.check_whole()
     except BadValue as error:
         raise DataError(f"{opened.name}: {error}") from None
     notes = [warn(f"{opened.name}: {caution}", DataWarning) for caution in cells.cautions]
     sales, claims = cells.sources(opened.name, options)
     timeline, notes = cells.line, [*notes, *filter(None, [cells.line.note]), *cells.notes]
+    if share < 1:
+        notes.append(f"{opened.name}: the last {timeline.unit} counts as {share:.0%} observed.")
     inputs = Inputs(
         replace(sales, path=opened.path, notes=tuple(notes)),
         replace(claims, path=opened.path),
@@ -129,7 +140,8 @@ def read_nevada(
     elif timeline.dated:
         last = np.datetime64(last, "M")
     read_with = {name: value for name, value in given.items() if value is not None}
-    return replace(from_inputs(inputs, last), read_with=read_with)
+    data = replace(from_inputs(inputs, last), read_with=read_with)
+    return replace(data, last_share=share) if share < 1 else data
 
 
 def is_nevada(
@@ -207,23 +219,41 @@ def _last_day(as_of: Any, options: ReadOptions) -> int:
     return int(parse_as_of(tidy(as_of), options)[0])
 
 
-def _last_period(cells: Triangle, as_of: Any, options: ReadOptions) -> int:
+def _last_period(cells: Triangle, as_of: Any, options: ReadOptions) -> tuple[int, float]:
+    """The last period observed and, if the periods are numbered, the share of it that is."""
     if as_of is None:
-        return cells.last_entry()
+        return cells.last_entry(), 1
     timeline, label = cells.line, read_label(tidy(as_of))
     if label and timeline.dated and label.form == "name":
         entry = cells.last_entry()
-        return entry - (entry - label.value + 1) % 12
-    if timeline.dated and _is_date(as_of):
-        day = _last_day(as_of, options)
-        month = int(month_of(day))
-        if month_of(day + 1) == month and (cells.seen & (cells.time > month)).any():
-            raise OptionError(
-                f"as_of={as_of!r} falls inside a month whose returns the chart gives only in full. "
-                f'Give a whole month, as in as_of="{np.datetime64(month, "M")}".'
-            )
-        return month
+        return entry - (entry - label.value + 1) % 12, 1
     if label and not timeline.dated and label.form == "number":
-        return label.value
+        return label.value, 1
+    span, first = label and label.span, cells.chart.sales[0]
+    if span and first.span and (span.unit, span.fiscal) == (first.span.unit, first.span.fiscal):
+        return int(timeline.sales[0]) + span.number - first.value, 1
+    if (_is_date(as_of) or span) and (timeline.dated or timeline.origin is not None):
+        period, share = _period_of(_last_day(as_of, options), timeline)
+        if share < 1 and (cells.seen & (cells.time > period)).any():
+            unit = timeline.unit
+            example = f', as in as_of="{np.datetime64(period, "M")}"' if timeline.dated else ""
+            raise OptionError(
+                f"as_of={as_of!r} falls inside a {unit} whose returns the chart gives only in "
+                f"full. Give a whole {unit}{example}."
+            )
+        return period, 1 if timeline.dated else share
     form = 'a month, such as "2024-05"' if timeline.dated else "a period's number"
+    if first.span and first.span.fiscal:
+        form = f'a period such as "{first.text}", or a date with fiscal_year_start='
     raise OptionError(f"as_of={as_of!r} must be {form}. {timeline.note}".strip())
+
+
+def _period_of(day: int, line: Line) -> tuple[int, float]:
+    """The period that holds a day, and the share of it that has passed when the day ends."""
+    unit, time = line.unit or "day", float(day + 1)
+    if unit in MONTHS_IN:
+        start, end = first_day(month_of(day) + np.arange(2))
+        time = month_of(day) + (day + 1 - start) / (end - start)
+    passed = float(time - (line.origin or 0)) / period_length(unit)
+    period = math.ceil(passed) - 1
+    return period, passed - period

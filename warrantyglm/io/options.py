@@ -1,5 +1,7 @@
 """The options that settle what a file leaves open."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal
@@ -10,6 +12,8 @@ from warrantyglm.time_axis import PeriodName
 from warrantyglm.validation import check_option
 
 Mark = Literal[".", ","]
+# A name, a position from 0, a pattern such as "2024-*", or a list of those.
+Sheets = str | int | Sequence[str | int] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,11 +25,12 @@ class ReadOptions:
     decimal: Mark | None = None
     encoding: str | None = None
     delimiter: str | None = None
-    sheet: str | int | None = None  # a name, or a position from 0
+    sheet: Sheets = None
     numeric_time: bool = False  # times are the user's own numbers rather than dates
     timezone: str | None = None  # the zone whose calendar dates timestamps with an offset take
     time_unit: PeriodName | None = None  # what ages count, where the heading does not say
     exact_labels: bool = False  # keep apart labels that differ only in case or spaces
+    fiscal_year_start: int | None = None  # the month, from 1, in which FY24 and the like begin
 
     def __post_init__(self) -> None:
         check_option("dayfirst", self.dayfirst, Literal[True, False, None])
@@ -35,12 +40,21 @@ class ReadOptions:
             object.__setattr__(self, "delimiter", "\t")
         if self.delimiter is not None and not _is_delimiter(self.delimiter):
             raise OptionError(f'delimiter={self.delimiter!r} must be one character, such as ";".')
-        if self.date_format is not None and "%y" not in str(self.date_format).lower():
+        if self.date_format is not None and not re.search("%[yYG]", str(self.date_format)):
             raise OptionError(
                 f'date_format={self.date_format!r} must be a pattern with a year, like "%y%m%d".'
             )
-        if isinstance(self.sheet, bool) or not isinstance(self.sheet, str | Integral | None):
-            raise OptionError(f"sheet={self.sheet!r} must be a name, or a position from 0.")
+        listed = isinstance(self.sheet, list | tuple) and self.sheet
+        for sheet in listed or [0 if self.sheet is None else self.sheet]:
+            if isinstance(sheet, bool) or not isinstance(sheet, str | Integral):
+                raise OptionError(
+                    f"sheet={self.sheet!r} must be a name, or a position from 0, or a list of them."
+                )
+        if self.fiscal_year_start not in (None, *range(1, 13)):
+            raise OptionError(
+                f"fiscal_year_start={self.fiscal_year_start!r} must be a month's number, such as 4 "
+                "for April."
+            )
         for name, look_up, example in (
             ("encoding", "a".encode, "cp1252"),
             ("timezone", ZoneInfo, "Europe/Berlin"),

@@ -1,21 +1,19 @@
 """Which engine reads each input. Small inputs stay with pandas, which starts at once."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
-from narwhals import dependencies as kinds
+from narwhals.stable.v2 import dependencies as kinds
 
 from warrantyglm.errors import DataError, OptionError
 from warrantyglm.io.backends.columns import read_scan
 from warrantyglm.io.backends.lazy import LazyTable
-from warrantyglm.io.files.opening import Opened, from_arrow
+from warrantyglm.io.files.opening import Opened
+from warrantyglm.io.files.parquet import Folder, from_arrow, open_folder
 from warrantyglm.io.files.raw import header_finder
 from warrantyglm.io.options import ReadOptions
 from warrantyglm.io.parse.roles import Columns, check_columns
@@ -135,11 +133,12 @@ class _Scanner:
         from warrantyglm.io.backends.staging import open_text, stage_text
 
         path = Path(source).expanduser()
-        if (stream := open_text(path)) is not None:
-            find = header_finder([table], columns)
-            scan = stage_text(self.duckdb, stream, path.name, options, find)
-        else:
-            scan = self.duckdb.scan(path.resolve(), path.name)
+        with open_text(path) as text:
+            if text is None:
+                scan = self.duckdb.scan(path.resolve(), path.name)
+            else:
+                find = header_finder([table], columns)
+                scan = stage_text(self.duckdb, text, path.name, options, find)
         return replace(scan, path=str(path))
 
     def _saved(self, source: Any, name: str) -> Any:
@@ -156,6 +155,11 @@ class _Scanner:
                     for batch in batches:
                         writer.write_batch(batch, 2**17)
         except Exception as error:  # whatever the user's own query raises
+            if re.search("(?i)no space left|quota exceeded|file too large", str(error)):
+                raise DataError(
+                    f"{name} could not be copied to {path.parent}, as that disk is full. Free some "
+                    "space, or point TMPDIR to another."
+                ) from None
             raise DataError(f"{name} cannot be read ({str(error).splitlines()[0]}).") from error
         if parquet.read_metadata(path).num_rows < LARGE_ROWS:
             return parquet.read_table(path)
@@ -200,58 +204,3 @@ def _is_large_file(source: Any) -> bool:
         return unpacked_size(path, LARGE_TEXT) >= LARGE_TEXT
     except (OSError, ValueError, pa.ArrowException):
         return False
-
-
-@dataclass(frozen=True)
-class Folder:
-    """Every column of every file; one that a file lacks is empty in its rows."""
-
-    path: Path
-    dataset: Any
-    rows: int
-    labels: dict[str, pd.CategoricalDtype]  # values in names are labels even if they are numbers
-
-    def batches(self) -> pa.RecordBatchReader:
-        """The rows, a few at a time."""
-        return self.dataset.scanner(batch_readahead=2, fragment_readahead=1).to_reader()
-
-    def table(self) -> pa.Table:
-        """The rows, all at once."""
-        with _reading(self.path):
-            table = self.dataset.to_table()
-        for name in self.labels:
-            place = table.schema.get_field_index(name)
-            table = table.set_column(place, name, pc.dictionary_encode(table[name]))
-        return table
-
-
-def open_folder(path: Path) -> Folder | None:
-    """None if the path is not a folder of Parquet files."""
-    patterns = ["**/*.parquet"] if path.suffix else ["*.parquet", "*=*/**/*.parquet"]
-    if not os.path.isdir(path) or not any(any(path.glob(pattern)) for pattern in patterns):
-        return None
-    from pyarrow import dataset
-
-    # Spark's timestamps would be read as nanoseconds, in which year 9999 wraps round to 1816.
-    form = dataset.ParquetFileFormat(read_options={"coerce_int96_timestamp_unit": "us"})
-    with _reading(path):
-        found = dataset.dataset(path, format=form, partitioning="hive")
-        files = [file.physical_schema for file in found.get_fragments()]
-        schema = pa.unify_schemas([found.schema, *files], promote_options="permissive")
-        parts = found.partitioning
-        labels = {
-            name: pd.CategoricalDtype(values.drop_null().to_pandas())
-            for name, values in zip(parts.schema.names, parts.dictionaries, strict=False)
-            if values is not None
-        }
-        found = found.replace_schema(schema)
-        return Folder(path, found, found.count_rows(), labels)
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, pa.ArrowException) as error:
-        reason = str(error).splitlines()[0].rstrip(".")
-        raise DataError(f"{path.name} cannot be read as one Parquet table ({reason}).") from None

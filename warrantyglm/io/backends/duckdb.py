@@ -7,8 +7,6 @@ import copy
 import glob
 import os
 import re
-import shutil
-import tempfile
 import threading
 import weakref
 from collections.abc import Iterator
@@ -18,7 +16,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import duckdb
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -35,6 +33,9 @@ from warrantyglm.io.backends.lazy import (
     is_dated,
     is_text,
 )
+from warrantyglm.io.backends.scratch import make_folder, remove_folder
+from warrantyglm.io.backends.turns import taking_turns
+from warrantyglm.io.files.parquet import with_instants
 from warrantyglm.io.files.raw import empty
 
 MEMORY_VARIABLE = "WARRANTYGLM_MEMORY"
@@ -48,7 +49,7 @@ class _Database:
     """A connection and its temporary folder, both gone when nothing needs them."""
 
     def __init__(self) -> None:
-        self.folder = Path(tempfile.mkdtemp(prefix="warrantyglm-"))
+        self.folder = make_folder()
         self.connection = duckdb.connect(
             config={
                 "temp_directory": str(self.folder / "spill"),
@@ -66,6 +67,7 @@ class _Database:
             raise OptionError(f'{MEMORY_VARIABLE}="{memory}" must be an amount such as "8GB".')
         self.connection.execute("SET memory_limit = ?", [memory])
         self.lock = threading.RLock()
+        self.frame = taking_turns(self.lock)
         self.numbers = count()
         self.unwanted: list[str] = []  # tables to drop when no query is running
         self.files: dict[Path, object] = {}
@@ -96,7 +98,7 @@ class DuckDB(LazyEngine):
         # pandas tells Arrow of its types on first use. Until then a period looks like an integer.
         pa.array(pd.array([], "period[D]"))
         file = parquet.ParquetFile(path)
-        schema, rows = file.schema_arrow, file.metadata.num_rows
+        schema, rows = with_instants(file.schema_arrow, file.schema), file.metadata.num_rows
         if not schema.names:
             raise empty(name)
         if "file_row_number" in map(str.lower, schema.names):
@@ -126,7 +128,7 @@ class DuckDB(LazyEngine):
                 "file_row_number = true, hive_partitioning = false, can_have_nan = true)"
             )
         return LazyTable(
-            name, self, nw.from_native(relation), rows, headings, types, categories=categories
+            name, self, self._database.frame(relation), rows, headings, types, categories=categories
         )
 
     def collect(self, frame: Frame) -> pa.Table:
@@ -146,11 +148,12 @@ class DuckDB(LazyEngine):
                 connection.execute(f"DROP TABLE {database.unwanted.pop()}")
             frame.to_native().create(name)
             self._tables.append(name)
-            return nw.from_native(connection.table(name))
+            return database.frame(connection.table(name))
 
     def survey(self, ids: Frame, *, of_units: bool = False) -> Survey:
         hashing = of_units and self._database.rows <= _HASHES_AT_ONCE
-        relation = ids.to_native().select("*, hash(id) AS h") if hashing else ids.to_native()
+        with self._running():
+            relation = ids.to_native().select("*, hash(id) AS h") if hashing else ids.to_native()
         if (odd_ids := self._few_odd_ids(relation)) is None:
             return super().survey(ids)
         return Survey(self.lift_arrow(odd_ids[0]), hashing and not len(_twice(odd_ids[1])))
@@ -169,6 +172,10 @@ class DuckDB(LazyEngine):
 
     def repeats(self, frame: Frame, column: str) -> Frame | None:
         """Hashes take a fraction of the time and memory of a table of all the ids."""
+        with self._running():
+            return self._repeats(frame, column)
+
+    def _repeats(self, frame: Frame, column: str) -> Frame | None:
         if f"distinct_{column}" in frame.columns:
             return None
         ids = frame.select(id=nw.col(column)).drop_nulls()
@@ -206,7 +213,7 @@ class DuckDB(LazyEngine):
     @contextmanager
     def _running(self) -> Iterator[duckdb.DuckDBPyConnection]:
         database = self._database
-        for path, stamp in database.files.items():
+        for path, stamp in list(database.files.items()):
             if _stamp(path) != stamp:
                 raise DataError(
                     f"{path.name} has changed or gone since it was loaded. Load it again."
@@ -214,7 +221,13 @@ class DuckDB(LazyEngine):
         try:
             with database.lock:
                 yield database.connection
-        except (duckdb.Error, OSError, pa.ArrowInvalid) as error:
+        except (duckdb.Error, OSError, pa.ArrowInvalid, RuntimeError) as error:
+            if re.search(
+                "(?i)query interrupted|^interrupt", str(error)
+            ):  # DuckDB's word for Ctrl-C
+                raise KeyboardInterrupt from None
+            if isinstance(error, RuntimeError):
+                raise
             reason, fix = str(error).splitlines()[0], ""
             if "memory" in reason.lower() or "space" in reason.lower():
                 fix = f' Allow it more, as with {MEMORY_VARIABLE}="8GB", or point TMPDIR elsewhere.'
@@ -287,4 +300,4 @@ def _stamp(path: Path) -> object:
 def _close(connection: duckdb.DuckDBPyConnection, folder: Path, owner: int) -> None:
     if os.getpid() == owner:  # a forked process leaves its parent's files alone
         connection.close()
-        shutil.rmtree(folder, ignore_errors=True)
+        remove_folder(folder)

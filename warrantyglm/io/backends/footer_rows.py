@@ -6,28 +6,32 @@ from dataclasses import replace
 from functools import reduce
 from operator import add
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from warrantyglm.io.backends.base import Frame
 from warrantyglm.io.backends.lazy import LazyTable
+from warrantyglm.io.files.parquet import from_arrow
 from warrantyglm.io.files.raw import (
     FOOTER,
     HEAD,
     SUM,
     TOTAL,
     RawTable,
+    drop_labelled_subtotals,
     drop_non_data,
     drop_subtotals,
 )
+from warrantyglm.io.files.subtotals import LEVELS, closing_rows
 from warrantyglm.io.options import Mark
 from warrantyglm.io.parse.cells import PADDING, BadValue, Clues
 from warrantyglm.io.parse.numbers import parse_numbers
-from warrantyglm.numerics.arrays import IntArray
+from warrantyglm.numerics.arrays import FloatArray, IntArray
 
 col = nw.col
+_END_ROWS = 500  # looked at for subtotals, at the top and at the foot
 # Patterns keep to what the regular expressions of DuckDB, Polars and Spark have in common.
 PAD = "[" + "".join(f"\\x{{{ord(character):x}}}" for character in PADDING) + "]"
 
@@ -84,7 +88,53 @@ def set_aside(
 def without_subtotals(
     scan: LazyTable, count: int, decimal: Mark | None
 ) -> tuple[LazyTable, IntArray]:
-    """What `drop_subtotals` leaves, judged on the counts by label, and the rows it drops."""
+    """What `drop_subtotals` leaves, and the rows it drops."""
+    scan, labelled = _without_labelled(scan, count, decimal)
+    if not _may_have_subtotals(scan, count, decimal):
+        return scan, labelled
+    names = [f"c{i}" for i in range(len(scan.headings))]
+    table = scan.engine.collect(scan.frame.select("row", *names)).sort_by("row")
+    rows, first_line = table["row"].to_numpy().astype(np.int64), scan.first_line or 0
+    cells = from_arrow(table.select(names)).set_axis(range(len(names)), axis=1)
+    raw = RawTable(scan.name, scan.headings, cells.set_axis(rows + first_line))
+    raw = replace(raw, from_grid=scan.first_line is not None)
+    raw = drop_subtotals(raw, scan.headings[count], decimal)
+    summed = np.setdiff1d(rows, raw.cells.index - first_line)
+    scan = replace(_less(scan, summed, raw.skipped), notes=(*scan.notes, *raw.notes))
+    return scan, np.union1d(labelled, summed)
+
+
+def _may_have_subtotals(scan: LazyTable, count: int, decimal: Mark | None) -> bool:
+    """Whether the counts at either end add up, or one is the sum of all. Few tables pass."""
+
+    def numbers(cells: pa.ChunkedArray) -> FloatArray:
+        parsed = parse_numbers(cells.to_pandas(), "count", decimal, Clues(continental=True))
+        return np.nan_to_num(parsed)
+
+    frame = scan.frame.select("row", count=col(f"c{count}"))
+    outer = frame.filter((col("row") < _END_ROWS) | (col("row") >= scan.rows - _END_ROWS))
+    groups = scan.engine.collect(frame.group_by("count").agg(rows=nw.len()))
+    try:
+        values = numbers(groups["count"])
+        counts = numbers(scan.engine.collect(outer).sort_by("row")["count"])
+    except BadValue:
+        return False
+    if len(counts) < 3 or (counts < 0).any():
+        return False
+    levels = np.arange(1, LEVELS + 1)
+    if np.isclose(values @ groups["rows"].to_numpy(), (levels + 1) * values.max()).any():
+        return True
+    for ends in (closing_rows(each, times) for each in (counts, counts[::-1]) for times in levels):
+        covered = len(counts) - 1 - ends[0]
+        if covered >= len(counts) / 4 and (np.diff(ends) > 2).any():
+            return True
+    return False
+
+
+def _without_labelled(
+    scan: LazyTable, count: int, decimal: Mark | None
+) -> tuple[LazyTable, IntArray]:
+    """What `drop_labelled_subtotals` leaves, judged on the counts by label."""
     engine, none = scan.engine, np.zeros(0, np.int64)
     cells = {
         f"c{i}": col(f"c{i}") for i in range(len(scan.types)) if scan.is_text(i) and i != count
@@ -105,7 +155,7 @@ def without_subtotals(
         return scan, none
     columns = [counts * groups["rows"].to_numpy(), *(groups[name].to_pylist() for name in labels)]
     raw = RawTable(scan.name, ["count", *labels], pd.DataFrame(dict(enumerate(columns))))
-    sums = raw.cells.index.difference(drop_subtotals(raw, "count", decimal).cells.index)
+    sums = raw.cells.index.difference(drop_labelled_subtotals(raw, "count", decimal).cells.index)
     if not len(sums):
         return scan, none
     marks = engine.lift_arrow(groups.take(sums.to_numpy()).select(list(labels)))

@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -29,6 +29,7 @@ _WRAPPINGS = {
 }
 _OUTSIDE_PLAIN = r"[^A-Za-z0-9_/-]+"
 _EXAMPLES = 20  # of ids that look alike, for the warnings
+_ENOUGH_STRANGERS = 3  # one or two claims may well be for units that the sales leave out
 _FEW = 100_000  # changed ids that are looked up in each query; for more, the table is rewritten
 
 
@@ -89,6 +90,37 @@ def respell(engine: LazyEngine, frame: Frame, role: str, pairs: Frame) -> Frame:
 
 def link(sales: Source, claims: Source) -> tuple[Source, Source]:
     """`match_ids` on any engine. A table in memory joins the other in its engine."""
+    linked = _matched(sales, claims)
+    _check_some_match(sales, claims, *linked)
+    return linked
+
+
+def _check_some_match(sales: Source, claims: Source, sold: Source, claimed: Source) -> None:
+    """Several claims of which none finds a unit are a mismatch of files, not a lack of claims."""
+    units, ids = (table.frame.select("unit_id").drop_nulls() for table in (sold, claimed))
+    if isinstance(engine := sold.engine, LazyEngine):
+        found = len(engine.collect(units.join(ids, "unit_id", "semi").head(1))) > 0
+    else:
+        units, ids = (frame.to_native()["unit_id"] for frame in (units, ids))
+        found = units.isin(ids.iloc[:10]).any() or units.isin(ids).any()
+    if found:
+        return
+    known, sought = _first_ids(sales), _first_ids(claims)
+    if known and len(sought) >= _ENOUGH_STRANGERS:
+        raise DataError(
+            f"{claims.where('unit_id')}: no claim matches a unit in {sales.where('unit_id')}. The "
+            f"claims have ids such as {', '.join(sought)}, and the sales {', '.join(known)}. Write "
+            'them the same way, or name other columns, as in claims_columns={"unit_id": HEADING}.'
+        )
+
+
+def _first_ids(source: Source) -> list[str]:
+    rows = source.frame.select("row", "unit_id").drop_nulls().sort("row").head(1000)
+    ids = source.engine.fetch(rows, ["unit_id"])["unit_id"].unique()
+    return [f'"{each}"' for each in ids[:_ENOUGH_STRANGERS]]
+
+
+def _matched(sales: Source, claims: Source) -> tuple[Source, Source]:
     engine = claims.engine if sales.engine.in_memory else sales.engine
     if not isinstance(engine, LazyEngine):
         return match_ids(sales, claims)

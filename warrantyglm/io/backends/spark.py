@@ -1,16 +1,17 @@
 """Spark: the rows stay on the cluster, and its executors need nothing installed."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pyarrow as pa
 from pyspark.errors import PySparkException
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_type
-from pyspark.sql.types import CharType, TimestampType, VarcharType
+from pyspark.sql.types import CharType, StringType, TimestampType, VarcharType
 
 from warrantyglm.errors import DataError
 from warrantyglm.io.backends.base import Frame
@@ -33,8 +34,10 @@ class Spark(LazyEngine):
         """A Spark DataFrame. Timestamps take their dates in `timezone`, else in the session's."""
         if source.isStreaming:
             raise DataError(f"{name} is a stream. Give a table that stands still.")
-        types = [_arrow_type(field.dataType, timezone) for field in source.schema]
-        cells = source.toDF(*(f"c{place}" for place in range(len(types))))
+        cells = source.toDF(*(f"c{place}" for place in range(len(source.columns))))
+        odd = [field.name for field in cells.schema if not _is_portable(field.dataType)]
+        cells = cells.withColumns({c: F.col(c).cast(StringType()) for c in odd}) if odd else cells
+        types = [_arrow_type(field.dataType, timezone) for field in cells.schema]
         zoned = [field.name for field in cells.schema if isinstance(field.dataType, TimestampType)]
         if zoned and timezone is None:
             cells = cells.withColumns({c: F.col(c).cast("timestamp_ntz") for c in zoned})
@@ -42,7 +45,9 @@ class Spark(LazyEngine):
         held = self.hold(nw.from_native(cells.withColumn("row", F.monotonically_increasing_id())))
         cells, part = held.to_native(), F.shiftright("row", _OFFSET_BITS).cast("int")
         counts = self.collect(nw.from_native(cells.groupBy(part.alias("part")).count()))
-        sizes = np.bincount(counts["part"].to_numpy(), counts["count"].to_numpy(), 1).astype(int)
+        sizes = np.bincount(counts["part"].to_numpy(), counts["count"].to_numpy(), 1).astype(
+            np.int64
+        )
         starts = F.lit((np.cumsum(sizes) - sizes).tolist())
         made = {"row": F.col("row") % 2**_OFFSET_BITS + starts[part]}
         for place, kind in enumerate(types):
@@ -72,10 +77,18 @@ def _arrow_type(kind: Any, timezone: str | None) -> pa.DataType:
         return pa.timestamp("us", timezone and "UTC")
     if isinstance(kind, CharType | VarcharType):
         return pa.string()
+    return to_arrow_type(kind)
+
+
+def _is_portable(kind: Any) -> bool:
+    """Whether Arrow can bring a type back. It cannot bring intervals of months."""
+    if re.search(r"interval(?! (?:day|hour|minute|second))", kind.simpleString()):
+        return False
     try:
-        return to_arrow_type(kind)
+        _arrow_type(kind, None)
     except PySparkException:
-        return pa.binary()
+        return False
+    return True
 
 
 @contextmanager

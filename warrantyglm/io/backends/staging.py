@@ -1,18 +1,14 @@
 """Copy a large text file to Parquet, a block at a time, through the reader of small files."""
 
-import bz2
-import gzip
 import io
-import lzma
 import re
 import warnings
 import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,65 +20,77 @@ from warrantyglm.errors import DataError, DataWarning, warn
 from warrantyglm.io.backends.lazy import LazyTable
 from warrantyglm.io.files import delimited
 from warrantyglm.io.files import delimited as encoding
+from warrantyglm.io.files.headings import whole_headings
+from warrantyglm.io.files.packed import DAMAGED, ZIP, check_growth, members, unpacking
 from warrantyglm.io.files.raw import FindHeader, blank, tidy
+from warrantyglm.io.files.sas import is_sas
+from warrantyglm.io.files.sheets import XLS
 from warrantyglm.io.options import ReadOptions
 
 if TYPE_CHECKING:
     from warrantyglm.io.backends.duckdb import DuckDB
 
 BLOCK = 16_000_000  # characters
-_UNPACKERS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-_DAMAGED = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_LONGEST_LINE = 10_000_000
 
 
-def open_text(path: Path) -> IO[bytes] | None:
-    """The unpacked bytes of a file, or None if it is a workbook, Parquet or not readable."""
-    try:
-        stream = _unpacked(path)
-        if stream is None:
-            return None
-        if stream.read(5).startswith((b"PK\x03\x04", b"PAR1\x15", b"\xd0\xcf\x11\xe0")):
-            stream.close()
-            return None
-        stream.seek(0)
-    except _DAMAGED:
-        return None  # the reader of small files words the error
-    return stream
+class Text(NamedTuple):
+    """The unpacked bytes of a text file, and the file that they are drawn from."""
+
+    stream: IO[bytes]
+    file: IO[bytes]
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[Text | None]:
+    """None if a file is a workbook, Parquet, SAS, a zip of several files, or not readable."""
+    with ExitStack() as opened:
+        try:
+            file = opened.enter_context(path.open("rb"))
+            stream = _unpacked(file)
+            start = ZIP if stream is None else opened.enter_context(stream).read(80)
+            if stream is None or start.startswith((ZIP, b"PAR1\x15", XLS)) or is_sas(start):
+                text = None
+            else:
+                stream.seek(0)
+                text = Text(stream, file)
+        except DAMAGED:
+            text = None  # the reader of small files words the error
+        yield text
 
 
 def unpacked_size(path: Path, enough: int) -> int:
     """The bytes of text in a file, counted no further than `enough`; 0 if it is not text."""
-    if (stream := open_text(path)) is None:
-        return 0
-    with closing(stream):
-        if isinstance(stream, io.BufferedReader):
+    with open_text(path) as text:
+        if text is None:
+            return 0
+        if text.stream is text.file:
             return path.stat().st_size
         try:
-            return stream.seek(enough)
-        except _DAMAGED:
+            size = text.stream.seek(enough)
+        except DAMAGED:
             return 0
+        check_growth(text.file.tell(), size, path.name)
+        return size
 
 
 def stage_text(
-    engine: "DuckDB", stream: IO[bytes], name: str, options: ReadOptions, find: FindHeader
+    engine: "DuckDB", text: Text, name: str, options: ReadOptions, find: FindHeader
 ) -> LazyTable:
     """Every cell as text, as `read_delimited` would give it."""
     reader, path = _BlockReader(name, options, find), engine.scratch_file()
     progress = tqdm(desc=name, unit=" rows", unit_scale=True, delay=2, disable=None, leave=False)
     try:
-        with closing(stream), progress:
-            tables = reader.tables(stream)
+        with progress:
+            tables = reader.tables(text.stream)
             first = next(tables)
             with parquet.ParquetWriter(path, first.schema, write_statistics=False) as writer:
                 writer.write_table(first, 2**17)
                 for table in tables:
+                    check_growth(text.file.tell(), text.stream.tell(), name)
                     writer.write_table(table, 2**17)
                     progress.update(len(table))
-    except _DAMAGED as error:
+    except DAMAGED as error:
         raise DataError(
             f"{name} could not be copied to {path.parent} ({error}). Either it is damaged or cut "
             "short, or that disk is full; TMPDIR names another."
@@ -132,7 +140,8 @@ class _BlockReader:
     def _first(self, text: str) -> tuple[pd.DataFrame, tuple[str, ...]]:
         def find(rows: Sequence[Sequence[str]]) -> int:
             at = self.find(rows)
-            self.header, self.first_line = rows[at], at + 2
+            last, self.header = whole_headings(rows, at)
+            self.first_line = last + 2
             return at
 
         options = replace(self.options, encoding="utf-8")
@@ -160,9 +169,9 @@ class _BlockReader:
         codec = self._encoding(head)
         file = io.TextIOWrapper(stream, codec, newline="\n" if b"\n" in head else "\r")
         try:
-            text = _one_line_end(file.read(BLOCK) + file.readline()).removeprefix("\ufeff")
+            text = self._block(file).removeprefix("\ufeff")
             self.delimiter = self.options.delimiter or delimited.find_delimiter(text[:100_000])
-            while more := _one_line_end(file.read(BLOCK) + file.readline()):
+            while more := self._block(file):
                 end = _end_of_rows(text, self.delimiter)
                 yield text[:end], False
                 text = text[end:] + more
@@ -173,6 +182,15 @@ class _BlockReader:
                 f"{self.first_line + self.rows}. Save the file as UTF-8, or name its encoding, as "
                 'in encoding="cp1252".'
             ) from None
+
+    def _block(self, file: IO[str]) -> str:
+        block, rest = file.read(BLOCK), file.readline(_LONGEST_LINE)
+        if len(rest) == _LONGEST_LINE:
+            raise DataError(
+                f"{self.name} has a line of more than {_LONGEST_LINE:,} characters. Check that its "
+                "rows end in line breaks."
+            )
+        return _one_line_end(block + rest)
 
     def _encoding(self, head: bytes) -> str:
         marked = next(
@@ -186,14 +204,13 @@ class _BlockReader:
         return (encoding.code_page(head) if notes else None) or "utf-8"
 
 
-def _unpacked(path: Path) -> Any:
-    with path.open("rb") as file:
-        start = file.read(8)
-    if start.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(path) as archive:
-            members = [m for m in archive.namelist() if not m.endswith("/") and "__MACOSX" not in m]
-            return archive.open(members[0]) if len(members) == 1 else None
-    return next((f for magic, f in _UNPACKERS.items() if start.startswith(magic)), open)(path, "rb")
+def _unpacked(file: IO[bytes]) -> IO[bytes] | None:
+    zipped = file.read(4) == ZIP
+    file.seek(0)
+    if not zipped:
+        return unpacking(file)
+    archive = zipfile.ZipFile(file)
+    return archive.open(names[0]) if len(names := members(archive)) == 1 else None
 
 
 def _one_line_end(text: str) -> str:

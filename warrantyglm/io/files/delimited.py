@@ -13,11 +13,13 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from warrantyglm.errors import DataError, DataWarning, warn
+from warrantyglm.io.files.headings import whole_headings
 from warrantyglm.io.files.raw import HEAD, FindHeader, RawTable, empty, from_grid, is_remark
 from warrantyglm.io.options import ReadOptions
 
 _DELIMITERS = ("\t", ";", "|", ",")  # on a tie a comma loses, as it may be a decimal mark
 _SAMPLE = 100_000  # characters
+_MOST_COLUMNS = 2**14  # as in a spreadsheet
 BYTE_ORDER_MARKS = (  # UTF-32's mark begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -42,8 +44,9 @@ def read_delimited(data: bytes, name: str, options: ReadOptions, find: FindHeade
     head = [(row, reader.line_num) for row in islice(reader, HEAD)]
     if not any(cell.strip() for row, _ in head for cell in row):
         raise empty(name)
-    at = find([row for row, _ in head])
-    header, lines = head[at]
+    rows = [row for row, _ in head]
+    at, header = whole_headings(rows, find(rows))
+    lines = head[at][1]
     rest = "".join(text.split("\n", lines)[lines:])
     body = regular_rows(rest, delimiter, len(header))
     if body is None:
@@ -74,7 +77,17 @@ def _text(data: bytes, name: str, options: ReadOptions) -> tuple[str, str, tuple
         form = "HTML or XML" if start[1][0] == "<" else "JSON"
         raise DataError(f"{name} holds {form}. Save the table as CSV, xlsx or Parquet.")
     delimiter = options.delimiter or find_delimiter(text[:_SAMPLE])
+    _check_width(text[: 100 * _SAMPLE], delimiter, name)
     return text, delimiter, notes
+
+
+def _check_width(text: str, delimiter: str, name: str) -> None:
+    for number, line in enumerate(text.split("\n", 20_000)[:20_000], 1):
+        if len(line) > _MOST_COLUMNS and line.count(delimiter) >= _MOST_COLUMNS:
+            raise DataError(
+                f"{name}, line {number}, has more than {_MOST_COLUMNS:,} columns. Check that its "
+                "rows end in line breaks, and that each unit or claim is a row and not a column."
+            )
 
 
 def find_delimiter(sample: str) -> str:

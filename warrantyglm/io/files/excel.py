@@ -1,19 +1,20 @@
-"""Excel workbooks: the choice of sheet, and cells as the sheet shows them."""
+"""Workbooks: the choice of sheet, and cells as the sheet shows them."""
 
 import datetime
-import io
 import re
 import warnings
-import zipfile
 from calendar import monthrange
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from warrantyglm.errors import DataError, DataWarning, OptionError, suggest, warn
+from warrantyglm.io.files.headings import joined, roles_named, whole_headings
 from warrantyglm.io.files.raw import (
     HEAD,
     FindHeader,
@@ -24,15 +25,17 @@ from warrantyglm.io.files.raw import (
     rectangle,
     tidy,
 )
-from warrantyglm.io.parse.headings import Fit, fits
+from warrantyglm.io.files.sheets import XLS, Cell, Merged, open_sheets
+from warrantyglm.io.options import Sheets
+from warrantyglm.io.parse.dates import MONTHS
+from warrantyglm.io.parse.headings import Fit
 from warrantyglm.io.parse.numbers import CURRENCIES
 from warrantyglm.io.parse.roles import Columns, lacks, survey
 from warrantyglm.io.source import TIME_ROLES, TableName
 
-Cell = tuple[Any, str]  # a value and its number format
-Merged = tuple[int, int, int, int]  # first row, row after, first column, column after; from 0
-XLS = b"\xd0\xcf\x11\xe0"
-_YEAR_10000 = {False: 2_958_466, True: 2_957_004}  # as a serial, by whether days count from 1904
+# A cell beyond so many empty rows or columns was typed by accident.
+_FAR_ROWS, _FAR_COLUMNS, _MOST_STRAYS = 1000, 100, 10
+_MOST_CELLS = 50_000_000  # empty ones included; each takes 8 bytes several times over
 _CLAIMS = r"claim|return|repair|fail|\brma"
 _NAMED = {
     "sales": rf"^(?!.*(?:{_CLAIMS})).*(?:sale|sold|ship|unit|fleet|population|vehicle|install)",
@@ -42,107 +45,6 @@ _NAMING = {*TIME_ROLES, "unit_id", "claim_id", "type"}  # roles whose numbers ar
 _FIGURE = r"\W*(?:[A-Z]{3} ?)?\d[\d.,' ]*\D{0,6}"
 
 
-class Xlsx:
-    """A workbook of Excel 2007 or later."""
-
-    most_rows = 2**20
-
-    def __init__(self, data: bytes) -> None:
-        self.data, self.book = data, self._open(data, formulas=False)
-        self.visible = {s.title: s.sheet_state == "visible" for s in self.book.worksheets}
-        self.from_1904 = self.book.epoch.year == 1904
-
-    def head(self, title: str, rows: int) -> list[list[Any]]:
-        """The values in a sheet's first rows."""
-        return [[cell.value for cell in row] for row in self._rows(self.book, title, rows)]
-
-    def cells(self, title: str) -> list[list[Cell]]:
-        """Every row of a sheet. A formula that was never calculated gives its text."""
-        rows: list[list[Cell]] = []
-        formulas = []
-        for i, row in enumerate(self._rows(self._open(self.data, formulas=True), title)):
-            rows.append([(cell.value, cell.number_format) for cell in row])
-            formulas += [(i, j) for j, cell in enumerate(row) if cell.data_type == "f"]
-        if formulas:
-            saved = list(self._rows(self.book, title))
-            results = [saved[i][j] for i, j in formulas]
-            # Programs that cannot calculate write 0 for each result, and ask Excel to redo them.
-            unset = all(cell.value in (0, datetime.time()) for cell in results) and re.search(
-                b'fullCalcOnLoad="(1|true)"', self._part("xl/workbook.xml")
-            )
-            for (i, j), cell in zip(formulas, results, strict=True):
-                written, form = rows[i][j]
-                if unset or (cell.value is None and cell.data_type == "n"):
-                    rows[i][j] = written if isinstance(written, str) else "=...", form
-                else:
-                    rows[i][j] = cell.value, form
-        return rows
-
-    def merged(self, title: str) -> list[Merged]:
-        """A sheet's merged cells, which openpyxl leaves out when it reads row by row."""
-        from openpyxl.utils import range_boundaries
-
-        sheet = self._part(self.book[title]._worksheet_path)
-        ranges = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', sheet)
-        corners = (range_boundaries(cells.decode()) for cells in ranges)
-        return [(top - 1, bottom, left - 1, right) for left, top, right, bottom in corners]
-
-    def _part(self, name: str) -> bytes:
-        return zipfile.ZipFile(io.BytesIO(self.data)).read(name)
-
-    @staticmethod
-    def _open(data: bytes, *, formulas: bool) -> Any:
-        from openpyxl import load_workbook
-
-        return load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)
-
-    @staticmethod
-    def _rows(book: Any, title: str, limit: int | None = None) -> Iterator[tuple[Any, ...]]:
-        sheet = book[title]
-        sheet.reset_dimensions()  # some programs record the size wrongly, which would lose rows
-        return sheet.iter_rows(max_row=limit)
-
-
-class Xls:
-    """A workbook of Excel 2003 or earlier."""
-
-    most_rows = 2**16
-
-    def __init__(self, data: bytes) -> None:
-        from xlrd import open_workbook
-
-        self.book = open_workbook(file_contents=data, formatting_info=True, logfile=io.StringIO())
-        self.visible = {sheet.name: not sheet.visibility for sheet in self.book.sheets()}
-        self.from_1904 = bool(self.book.datemode)
-
-    def head(self, title: str, rows: int) -> list[list[Any]]:
-        """The values in a sheet's first rows."""
-        return [[value for value, _ in row] for row in self.cells(title, rows)]
-
-    def cells(self, title: str, limit: int | None = None) -> list[list[Cell]]:
-        """The rows of a sheet."""
-        sheet = self.book.sheet_by_name(title)
-        return [[self._cell(cell) for cell in sheet.row(i)] for i in range(sheet.nrows)[:limit]]
-
-    def merged(self, title: str) -> list[Merged]:
-        """A sheet's merged cells."""
-        return self.book.sheet_by_name(title).merged_cells
-
-    def _cell(self, cell: Any) -> Cell:
-        import xlrd
-
-        form = self.book.format_map.get(self.book.xf_list[cell.xf_index].format_key)
-        value = None if cell.value == "" else cell.value
-        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
-            value = bool(value)
-        elif cell.ctype == xlrd.XL_CELL_ERROR:
-            value = xlrd.error_text_from_code[value]
-        elif cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < _YEAR_10000[self.from_1904]:
-            stamp = xlrd.xldate_as_datetime(value, self.book.datemode)
-            value = stamp.time() if cell.value < 1 else stamp
-        return value, (form and form.format_str) or "General"
-
-
 class _Format(NamedTuple):
     month_only: bool
     digits: int  # of a format such as 00000, which shows leading zeros
@@ -150,29 +52,51 @@ class _Format(NamedTuple):
 
 
 class Workbook:
-    """The sheets of an Excel file."""
+    """The sheets of a spreadsheet file."""
 
     def __init__(self, data: bytes, name: str) -> None:
         self.name, self.old = name, data.startswith(XLS)
+        self._strays: dict[str, list[str]] = {}  # what was left out of each sheet
         with self._reading():
-            self.file = Xls(data) if self.old else Xlsx(data)
+            self.file = open_sheets(data)
             self.names = list(self.file.visible)
             heads = {t: self.file.head(t, HEAD) for t in self.names if self.file.visible[t]}
         heads = {title: _tidied(head) for title, head in heads.items()}
         self.heads = {title: head for title, head in heads.items() if any(map(any, head))}
 
-    def pick(
-        self, sheet: str | int | None, tables: Sequence[TableName], columns: Columns | None
-    ) -> str:
-        """The sheet asked for, or the only one whose headings and name suit the table."""
-        suited = self.suited(tables, columns)
-        if len(suited) == 1:  # a sheet with the same headings may hold the rest of the table
-            headings = {title: self._headings(title, tables, columns) for title in self.heads}
-            suited = [title for title in headings if headings[title] == headings[suited[0]]]
-        return self.choose(sheet, suited, f"{tables[0]}_sheet")
+    def pick(self, sheet: Sheets, tables: Sequence[TableName], columns: Columns | None) -> str:
+        """The first of the `picks`."""
+        return self.picks(sheet, tables, columns)[0]
 
-    def choose(self, sheet: str | int | None, fitting: list[str], option: str) -> str:
+    def picks(
+        self, sheet: Sheets, tables: Sequence[TableName], columns: Columns | None
+    ) -> list[str]:
+        """The sheets asked for, or those whose headings and names suit the table.
+
+        Several are taken unasked only if they are named by period: "Budget" is no part of "Sales".
+        """
+        option = f"{tables[0]}_sheet"
+        if isinstance(sheet, list | tuple):
+            return list(
+                dict.fromkeys(t for each in sheet for t in self.picks(each, tables, columns))
+            )
+        suited = self.suited(tables, columns)
+        if suited:  # a sheet with the same headings may hold the rest of the table
+            headings = {title: set(self._headings(title, tables, columns)) for title in self.heads}
+            alike = [title for title in headings if headings[title] == headings[suited[0]]]
+            suited = [title for title in self.heads if title in (*suited, *alike)]
+        if isinstance(sheet, str) and "*" in sheet:  # no sheet's name may have one
+            named = [t for t in self.heads if fnmatchcase(t.casefold(), sheet.casefold())]
+            if titles := (suited or named) if sheet == "*" else named:
+                return titles
+        if sheet is None and len(suited) > 1 and _named_by_period(suited):
+            return suited
+        return [self.choose(sheet, suited, option)]
+
+    def choose(self, sheet: Sheets, fitting: list[str], option: str) -> str:
         """The sheet asked for, or else the only `fitting` one."""
+        if isinstance(sheet, Sequence) and not isinstance(sheet, str):
+            raise OptionError(f"{option}={sheet!r} must be one sheet.")
         if isinstance(sheet, str):
             for title in sorted(self.names, key=lambda title: title != sheet):
                 if title.strip().casefold() == sheet.strip().casefold():
@@ -190,7 +114,8 @@ class Workbook:
             listed = ", ".join(f'"{title}"' for title in fitting)
             raise DataError(
                 f"{self.name} has several sheets that could be meant: {listed}. Choose one, as in "
-                f'{option}="{fitting[0]}".'
+                f'{option}="{fitting[0]}"'
+                + ("." if option == "sheet" else f', or read them as one table with {option}="*".')
             )
         return fitting[0]
 
@@ -209,14 +134,14 @@ class Workbook:
         """The table on one sheet."""
         name = self.name if len(self.names) == 1 else f'{self.name}, sheet "{title}"'
         rows, currencies = self.cells(title)
+        notes = [warn(f"{name}: {stray}", DataWarning) for stray in self._strays.pop(title)]
         with self._reading():
             merged = self.file.merged(title)
         _join_headings(rows, merged)
         head = _tidied(rows[:HEAD])
         if not any(map(any, head)):
             raise empty(name)
-        at = find(head)
-        notes = []
+        at, header = whole_headings(head, find(head))
         if _fill_merged(rows, merged, at):
             notes.append(f"{name}: a merged label, id or date counts for each row that it spans.")
         if len(rows) == self.file.most_rows:
@@ -224,7 +149,7 @@ class Workbook:
             notes.append(warn(f"{full} Export it as CSV.", DataWarning))
         body = rectangle(rows).iloc[at + 1 :]
         body.index += 1
-        table = from_grid(name, rows[at], body, sum(map(any, head[:at])))
+        table = from_grid(name, header, body, sum(map(any, head[:at])))
         return replace(
             table, currencies=currencies, from_1904=self.file.from_1904, notes=tuple(notes)
         )
@@ -233,7 +158,7 @@ class Workbook:
         self, title: str, tables: Sequence[TableName], columns: Columns | None
     ) -> list[str]:
         head = self.heads[title]
-        return list(filter(None, head[header_finder(tables, columns)(head)]))
+        return list(filter(None, whole_headings(head, header_finder(tables, columns)(head))[1]))
 
     def _has(self, title: str, tables: Sequence[TableName], columns: Columns | None) -> bool:
         headings = self._headings(title, tables, columns)
@@ -243,6 +168,12 @@ class Workbook:
         """A sheet's rows, and the currencies in each column's formats."""
         with self._reading():
             cells = self.file.cells(title)
+        cells, self._strays[title] = _without_strays(cells)
+        if len(cells) * (width := max(map(len, cells), default=0)) > _MOST_CELLS:
+            raise DataError(
+                f'{self.name}, sheet "{title}" spans {len(cells):,} rows and {width:,} columns, '
+                "too many to read. Delete the cells outside the table, or save it as CSV."
+            )
         currencies: dict[int, set[str]] = defaultdict(set)
         rows = [[_shown(cell, currencies[j]) for j, cell in enumerate(row)] for row in cells]
         _show_months(rows, cells)
@@ -271,9 +202,47 @@ def _tidied(rows: list[list[Any]]) -> list[list[str]]:
     return [[tidy(value) for value in row] for row in rows]
 
 
-def _roles(heading: Any, least: Fit) -> set[str]:
-    roles = fits(tidy(heading), "sales") | fits(tidy(heading), "claims")
-    return {role for role, fit in roles.items() if fit >= least}
+def _named_by_period(titles: list[str]) -> bool:
+    """Whether names differ only in months, quarters or years: "Jan" and "Feb", "Claims 2024"."""
+    period = rf"(?<![a-z])(?:{'|'.join(MONTHS)}|[qhw]\d\d?|fy)(?![a-z])|(?:19|20)\d\d"
+    rests = {re.sub(r"[\W\d_]+", "", re.sub(period, "", title.lower())) for title in titles}
+    dated = all(re.search(period, title.lower()) and "(" not in title for title in titles)
+    return dated and len(rests) == 1
+
+
+def _without_strays(cells: list[list[Cell]]) -> tuple[list[list[Cell]], list[str]]:
+    """The rows less trailing blanks and a few cells far from the rest, and a word on those."""
+    for row in cells:
+        while row and (
+            row[-1][0] is None or (isinstance(row[-1][0], str) and not tidy(row[-1][0]))
+        ):
+            row.pop()
+    used = [i for i, row in enumerate(cells) if row]
+    height = _before_gap(used, _FAR_ROWS)
+    wide = [cells[i] for i in used if len(cells[i]) > _FAR_COLUMNS]
+    columns = {j for row in wide for j, (value, _) in enumerate(row) if value is not None}
+    columns |= {len(cells[i]) - 1 for i in used}
+    width = _before_gap(sorted(columns), _FAR_COLUMNS)
+    far = [i for i in used if i >= height or len(cells[i]) > width]
+    strays = [
+        (i, j)
+        for i in far[: _MOST_STRAYS + 1]
+        for j, (value, _) in enumerate(cells[i])
+        if value is not None and (i >= height or j >= width)
+    ]
+    # Two cells on a row below the table may be a row of data.
+    lone = len({i for i, _ in strays}) == len(strays) <= _MOST_STRAYS
+    if not strays or not lone:
+        return cells[: used[-1] + 1 if used else 0], []
+    (i, j), others = strays[0], f", and {len(strays) - 1} more" * (len(strays) > 1)
+    note = f'"{tidy(cells[i][j][0])[:40]}" in row {i + 1}, column {j + 1}{others},'
+    return [row[:width] for row in cells[:height]], [f"{note} is far from the table and left out."]
+
+
+def _before_gap(used: list[int], gap: int) -> int:
+    """How many rows or columns there are up to the first long run of unused ones."""
+    ends = (before for before, after in pairwise(used) if after - before > gap)
+    return next(ends, used[-1] if used else -1) + 1
 
 
 def _join_headings(rows: list[list[Any]], merged: list[Merged]) -> None:
@@ -285,11 +254,7 @@ def _join_headings(rows: list[list[Any]], merged: list[Merged]) -> None:
         if not spans or any(re.search(r"\d\d", word) for word in upper + lower):
             continue  # a title, or rows of data
         over = {j: upper[span.start] for span in spans for j in span if span.start < len(upper)}
-        both = [f"{over.get(j, upper[j])} {own}".strip() for j, own in enumerate(lower)]
-        rows[top + 1] = [
-            own if _roles(own, Fit.USUAL) and not _roles(joined, Fit.USUAL) else joined
-            for own, joined in zip(lower, both, strict=True)
-        ]
+        rows[top + 1] = [joined(over.get(j, upper[j]), own) for j, own in enumerate(lower)]
         rows[top] = list(filter(None, upper))[:1]  # what is left counts as a title
 
 
@@ -303,7 +268,7 @@ def _fill_merged(rows: list[list[Any]], merged: list[Merged], at: int) -> bool:
             continue
         value = rows[top][column]
         figure = not isinstance(value, datetime.date) and re.fullmatch(_FIGURE, tidy(value))
-        if not figure or _roles(rows[at][column], Fit.VAGUE) & _NAMING:
+        if not figure or roles_named(rows[at][column], Fit.VAGUE) & _NAMING:
             for row in rows[top + 1 : after]:
                 row += [None] * (column + 1 - len(row))
                 row[column], filled = value, True

@@ -8,10 +8,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from warrantyglm.errors import DataError
+from warrantyglm.errors import DataError, DataWarning, warn
+from warrantyglm.io.files.subtotals import find_subtotals
 from warrantyglm.io.options import Mark
 from warrantyglm.io.parse.cells import MISSING, PADDING, BadValue, Clues, distinct, plain, spell
 from warrantyglm.io.parse.dates import take_apart
+from warrantyglm.io.parse.headings import fits
 from warrantyglm.io.parse.numbers import UNITS, parse_numbers
 from warrantyglm.io.parse.roles import Columns, lacks, survey
 from warrantyglm.io.source import TableName
@@ -180,6 +182,25 @@ def is_remark(row: Sequence[str]) -> bool:
 
 
 def drop_subtotals(raw: RawTable, count: str, decimal: Mark | None) -> RawTable:
+    """Set aside rows whose counts repeat those of the rest, by their labels or by their sums."""
+    raw = drop_labelled_subtotals(raw, count, decimal)
+    try:
+        counts = parse_numbers(raw.column(count), "count", decimal, Clues(continental=True))
+    except BadValue:
+        return raw
+    others = [raw.cells[i] for i, heading in enumerate(raw.headings) if heading != count]
+    if (found := find_subtotals(counts, others)) is None:
+        return raw
+    first = int(found.rows[0])
+    opening = f"{raw.where(count, first)}: {counts[first]:,.10g} is the sum of other rows"
+    if not found.sure:
+        caution = f"{opening}, and is counted as well. If it is a total, delete every such row."
+        return replace(raw, notes=(*raw.notes, warn(caution, DataWarning)))
+    note = f"{opening}, so it is set aside as a total ({len(found.rows):,} in all)."
+    return replace(raw, notes=(*raw.notes, note)).without({"total row": found.rows})
+
+
+def drop_labelled_subtotals(raw: RawTable, count: str, decimal: Mark | None) -> RawTable:
     """Set aside dated rows labelled "Total" or "All", if their counts repeat those of the rest."""
     labelled = np.zeros(len(raw.cells), bool)
     for _, column in raw.cells.items():
@@ -242,6 +263,8 @@ def _kinds_of_rows(raw: RawTable, rows: IntArray, quantities: Sequence[str]) -> 
         kinds[footer & (filled <= 2) & (at_foot | (filled == 1)) & (kinds == "")] = "note"
         if rows[0] == 0 and not kinds[0] and _is_units_row(raw.cells.iloc[0]):
             kinds[0] = "row of units"
+        elif rows[0] == 0 and not kinds[0] and _is_second_headings(raw.cells.iloc[0]):
+            kinds[0] = "second row of headings"
     for index in np.flatnonzero((kinds == "") & (filled > 0) & (filled <= len(quantities)))[-1:]:
         if _is_bare_total(raw, rows[index], rows[kinds != ""], quantities):
             kinds[index] = "total row"
@@ -263,6 +286,16 @@ def _is_units_row(row: pd.Series) -> bool:
     cells = [text for cell in row if (text := plain(tidy(cell))) not in MISSING]
     unit = r"(?!.*(?:thousand|million))[(\[]\D*[)\]]|[dmy./ -]{6,}|[-=]+|%|#"
     return all(text in _UNIT_WORDS or re.fullmatch(unit, text) for text in cells)
+
+
+def _is_second_headings(row: pd.Series) -> bool:
+    """Whether a row gives a database's names for the columns, or their headings in other words."""
+    cells = [text for cell in row if plain(text := tidy(cell)) not in MISSING]
+    if len(set(cells)) < max(2, len(row) - 1) or any(re.search(r"\d\d", text) for text in cells):
+        return False
+    field = r"[A-Z][A-Z0-9]{2,}|\w+[_.][\w.]+|[A-Za-z][a-z]+[A-Z]\w*"
+    named = sum(bool(fits(text, "sales") or fits(text, "claims")) for text in cells)
+    return named >= 2 or all(re.fullmatch(field, text) for text in cells)
 
 
 def _is_bare_total(raw: RawTable, row: int, others: IntArray, quantities: Sequence[str]) -> bool:

@@ -1,6 +1,5 @@
 """The parts of a Nevada chart in a grid of cells, and the periods along its edges."""
 
-import datetime
 import re
 import warnings
 from dataclasses import dataclass
@@ -12,14 +11,17 @@ import pandas as pd
 
 from warrantyglm.errors import DataError, WarrantyError, WarrantyWarning
 from warrantyglm.io.files.excel import Workbook
-from warrantyglm.io.files.opening import Opened
+from warrantyglm.io.files.opening import Opened, Parts
 from warrantyglm.io.files.raw import HEAD, TOTAL, rectangle, tidy
+from warrantyglm.io.files.subtotals import find_subtotals
 from warrantyglm.io.options import ReadOptions
 from warrantyglm.io.parse.cells import MISSING, BadValue, plain
 from warrantyglm.io.parse.dates import MONTHS, parse_times, take_apart
 from warrantyglm.io.parse.headings import Fit, fits, key, named_period
+from warrantyglm.io.parse.periods import Span, read_span
+from warrantyglm.io.parse.roles import lacks, survey
 from warrantyglm.numerics.arrays import IntArray
-from warrantyglm.time_axis import STAND_IN_YEAR, PeriodName, first_day, month_of
+from warrantyglm.time_axis import MONTHS_IN, STAND_IN_YEAR, PeriodName, first_day, month_of
 
 _WORD = r"(?:age|calendar|period|day|week|wk|month|mon|mo|quarter|year|mis|mos|[mpw])s?\.?"
 _COUNT = re.compile(
@@ -41,11 +43,12 @@ _WORKED_OUT = re.compile(
 
 
 class Label(NamedTuple):
-    """One period as written. `value` is a month of the year, a count, or a quarter since 1970."""
+    """One period as written. `value` is a month of the year, a count, or the number of a `span`."""
 
     text: str
-    form: Literal["name", "date", "quarter", "number"]
+    form: Literal["name", "date", "span", "number"]
     value: int = 0
+    span: Span | None = None
 
 
 class Line(NamedTuple):
@@ -57,24 +60,22 @@ class Line(NamedTuple):
     dated: bool = False
     yearless: bool = False
     note: str = ""
+    # Of numbered periods that have dates, the start of number 0: a month since 1970, or else a day.
+    origin: int | None = None
 
 
 def read_label(text: str) -> Label | None:
-    """A month's name, a date, a quarter, or a count such as 3, "Week 3" or "3 months later"."""
+    """A month's name, a date, a span, or a count such as 3, "Week 3" or "3 months later"."""
     word = plain(text).strip(" :")
     # pandas numbers the repeats of a heading: January, January.1. `to_nevada` numbers the years.
     if month := MONTHS.get(re.sub(r"(\.\d?|,? year \d\d?)$", "", word)):
         return Label(text, "name", month)
     if count := _COUNT.fullmatch(word):
         return Label(text, "number", int(count[1]))
-    if quarter := re.fullmatch(r"(?=.*(\d{4}))(?:\d{4}\W?q([1-4])|q([1-4])\W?\d{4})", word):
-        number = (int(quarter[1]) - 1970) * 4 + int(quarter[2] or quarter[3]) - 1
-        return Label(text, "quarter", number)
-    if week := re.fullmatch(r"([12]\d{3})-?w(0[1-9]|[1-4]\d|5[0-3])", word):
-        monday = (
-            datetime.date.fromisocalendar(int(week[1]), 1, 1).toordinal() + 7 * int(week[2]) - 7
-        )
-        return Label(datetime.date.fromordinal(monday).isoformat(), "date")
+    if span := read_span(word):
+        if span.unit == "week":
+            return Label(span.first_date(None).isoformat(), "date")
+        return Label(text, "span", span.number, span)
     return Label(text, "date") if take_apart(word) else None
 
 
@@ -98,9 +99,10 @@ def line_up(
     values = np.array([label.value for label in both])
     if forms == {"number"}:
         named: Any = named_period(sales[0].text) or ("year" if values.min() >= 1950 else None)
-        return Line(values[:n], values[n:], unit or named)
-    if forms == {"quarter"}:
-        return _counted(values, both, n, "quarter")
+        years = named == "year" == (unit or named) and values.min() >= 1950
+        return Line(values[:n], values[n:], unit or named, origin=-1970 * 12 if years else None)
+    if forms == {"span"}:
+        return _spans(both, n, options.fiscal_year_start)
     if not forms <= {"name", "date"}:
         raise BadValue(f'"{calendar[0].text}" is not the same kind of period as "{sales[0].text}".')
     is_date = np.array([label.form == "date" for label in both])
@@ -112,7 +114,8 @@ def line_up(
         if not is_date.all():
             raise BadValue("The dates are not whole months, so month names cannot go with them.")
         weekly = not (np.diff(days) % 7).any() and unit != "day"
-        return _counted(days // 7 if weekly else days, both, n, "week" if weekly else "day")
+        start = int(days[:n].min())
+        return _counted(days // 7 if weekly else days, both, n, "week" if weekly else "day", start)
     values[is_date] = months
     if sales[0].form == "name":
         first = 12 * ((year or STAND_IN_YEAR) - 1970)
@@ -122,22 +125,47 @@ def line_up(
     if calendar and calendar[0].form == "name":
         values[n:] = _following(values[n:], values[:n].min())
     step = np.gcd.reduce(np.diff(values))
-    spaced = {3: "quarter", 12: "year"}.get(step) if len(set(values)) > 2 else None
+    spaced = {3: "quarter", 6: "half-year", 12: "year"}.get(step) if len(set(values)) > 2 else None
     longer: Any = unit or spaced
-    if longer in ("quarter", "year"):
-        return _counted(
-            (values - values.min()) // (3 if longer == "quarter" else 12), both, n, longer
-        )
+    if longer in ("quarter", "half-year", "year"):
+        # A quarter may be written as its first or as its last month.
+        known = forms == {"date"} and values.min() % MONTHS_IN[longer] == 0
+        first_month = int(values[:n].min()) if known else None
+        return _counted((values - values.min()) // MONTHS_IN[longer], both, n, longer, first_month)
     if unit not in (None, "month"):
         raise BadValue(f"The sale periods are months, but the ages are {unit}s.")
     return Line(values[:n], values[n:], "month", True, forms == {"name"} and year is None)
 
 
-def _counted(values: IntArray, labels: list[Label], n: int, unit: PeriodName) -> Line:
+def _spans(labels: list[Label], n: int, fiscal_year_start: int | None) -> Line:
+    spans = [label.span for label in labels if label.span]
+    unit, fiscal = spans[0].unit, spans[0].fiscal
+    for label, span in zip(labels, spans, strict=True):
+        if (span.unit, span.fiscal) != (unit, fiscal):
+            raise BadValue(f'"{label.text}" is not the same kind of period as "{labels[0].text}".')
+    date = min(spans[:n]).first_date(fiscal_year_start)
+    start = None if fiscal and not fiscal_year_start else 12 * (date.year - 1970) + date.month - 1
+    values = np.array([label.value for label in labels])
+    if unit != "year":
+        return _counted(values, labels, n, unit, start)
+    origin = None if start is None else start - 12 * int(values[:n].min())
+    return Line(values[:n], values[n:], unit, origin=origin)
+
+
+def _counted(
+    values: IntArray, labels: list[Label], n: int, unit: PeriodName, start: int | None
+) -> Line:
+    """Periods numbered from the first of sale, which begins in the month or on the day `start`."""
     first = int(values[:n].argmin())
     values = values - values[first] + 1
     note = f"The chart's {unit}s are numbered, with {labels[first].text} as 1."
-    return Line(values[:n], values[n:], unit, note=note)
+    origin = None if start is None else start - period_length(unit)
+    return Line(values[:n], values[n:], unit, note=note, origin=origin)
+
+
+def period_length(unit: PeriodName) -> int:
+    """In months, or else in days."""
+    return MONTHS_IN.get(unit) or (7 if unit == "week" else 1)
 
 
 def _days(labels: list[Label], options: ReadOptions) -> IntArray:
@@ -208,6 +236,7 @@ class Chart:
     cells: np.ndarray
     covariates: pd.DataFrame
     captions: str  # the text that may describe the returns, in lower case
+    titles: str  # the part of it that stands above the returns
     skipped: dict[str, int]  # rows that were passed over, by reason
     cautions: tuple[str, ...]
 
@@ -247,7 +276,12 @@ def holds_chart(opened: Opened, options: ReadOptions) -> bool:
     content = opened.content
     if isinstance(content, Workbook) and options.sheet is None:
         heads = content.heads.values()
-        return not any(map(_has_ids, heads)) and any(map(is_chart, heads))
+        lists = [head for head in heads if not is_chart(head)]
+        # A chart beside the lists that it summarises is not the data.
+        listed = all(any(_lists(head, table) for head in lists) for table in ("sales", "claims"))
+        return not any(map(_has_ids, heads)) and len(lists) < len(heads) and not listed
+    if isinstance(content, Parts) and len(content.files) > 1:
+        return False
     if isinstance(content, bytes) and content.count(b"\n") > _MOST_ROWS:
         return False
     if isinstance(content, pd.DataFrame) and len(content) > _MOST_ROWS:
@@ -259,6 +293,10 @@ def holds_chart(opened: Opened, options: ReadOptions) -> bool:
     except WarrantyError:
         return False
     return not _has_ids(rows) and is_chart(rows)
+
+
+def _lists(rows: list[list[str]], table: Any) -> bool:
+    return any(not lacks(survey(row, table, None), table) for row in rows)
 
 
 def _has_ids(rows: list[list[Any]]) -> bool:
@@ -301,6 +339,8 @@ def _parts_under(text: np.ndarray, top: int) -> _Parts | str:
     quantity = max(ranks, key=lambda j: (ranks[j], j))
     if ranks[quantity] < 0 or re.search(r"\b000s?\b|thousand", headings[quantity].lower()):
         return f' ("{headings[quantity]}" is not the number of units sold)'
+    summed = _summed_rows(text[data, :stop], quantity, start)
+    data, totals = np.delete(data, summed).tolist(), [*totals, *np.take(data, summed).tolist()]
     others = [j for j in range(start) if j != quantity and ranks.get(j, 0) >= 0]
     sales = {j: [read_label(word) for word in text[data, j]] for j in others}
     # Of several columns that read as periods, one of months or dates beats one of numbers.
@@ -316,6 +356,22 @@ def _parts_under(text: np.ndarray, top: int) -> _Parts | str:
         if read_label(row[side]) and numbers[quantity] and any(numbers[start:stop]):
             return _SEVERAL
     return _Parts(top, slice(start, stop), data, totals, headings, ranks, quantity, side)
+
+
+def _summed_rows(text: np.ndarray, quantity: int, start: int) -> IntArray:
+    """Rows whose units add up those of others; if that may be chance, their returns must too."""
+    digits = pd.Series(text.ravel(), dtype=object).str.replace(
+        r"[,.'\s](?=\d{3}\b)", "", regex=True
+    )
+    numbers = pd.to_numeric(digits, errors="coerce").to_numpy(float).reshape(text.shape)
+    labels = [pd.Series(text[:, j], dtype=object) for j in range(start) if j != quantity]
+    if (found := find_subtotals(numbers[:, quantity], labels)) is None:
+        return np.zeros(0, int)
+    sums, rest = (
+        np.nansum(each[:, start:], 0)
+        for each in (numbers[found.rows], np.delete(numbers, found.rows, 0))
+    )
+    return found.rows if found.sure or (rest.any() and np.allclose(sums, rest)) else found.rows[:0]
 
 
 def _chart(cells: np.ndarray, text: np.ndarray, parts: _Parts) -> Chart:
@@ -361,6 +417,7 @@ def _chart(cells: np.ndarray, text: np.ndarray, parts: _Parts) -> Chart:
         cells[rows, across][filled],
         pd.DataFrame(covariates, range(len(rows)), dtype=object)[filled].reset_index(drop=True),
         " ".join(captions).lower(),
+        " ".join([*text[:top, : across.stop].ravel(), *text[top, given]]).lower(),
         {reason: count for reason, count in skipped.items() if count},
         tuple(cautions),
     )

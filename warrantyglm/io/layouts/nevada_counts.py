@@ -4,9 +4,10 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from scipy.special import bdtr
 
 from warrantyglm.io.layouts.nevada_chart import Chart, Line, line_up
 from warrantyglm.io.options import ReadOptions
@@ -16,12 +17,22 @@ from warrantyglm.io.parse.labels import clean_covariate
 from warrantyglm.io.parse.numbers import parse_numbers
 from warrantyglm.io.source import TIME_ROLES, Source
 from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray
-from warrantyglm.time_axis import PeriodName, TimeKind, first_day
+from warrantyglm.time_axis import MONTHS_IN, PeriodName, TimeKind, first_day
 
 Layout = Literal["calendar", "age"]
 Blanks = Literal["zero", "unobserved"]
 _RISING_BY_CHANCE = 9  # steps along the rows; more, with never a fall, suggests running totals
 _MISSED_BY_CHANCE = 10  # returns that the last empty periods would have had at the level before
+# What a title calls a rate, and the number of units that such a rate is per.
+_RATES = {
+    r"(?:per|pro|/) ?(?:1[ ,.']?000[ ,.']?000|million)|\bd?ppm\b": 1e6,
+    r"(?:per|pro|/) ?100[ ,.']?000\b": 1e5,
+    r"(?:per|pro|/) ?10[ ,.']?000\b": 1e4,
+    r"(?:per|pro|/) ?(?:1[ ,.']?000|thousand|mille|1?k)\b|\b(?:iptv|[cr]ptv?|promille)\b|‰": 1e3,
+    r"(?:per|pro|/) ?(?:100|hundred)\b|\b(?:pph|pp100|per ?cent(?:age)?)\b|(?<![\d ]) ?%|^%": 100,
+    r"per (?:unit|vehicle|machine)\b": 1,
+}
+_PART_PERIOD = 0.75, 1e-3  # of the returns expected in the last period, and its p-value
 _FRACTIONS = "some returns are fractions. They are read as numbers of claims, not as rates."
 
 
@@ -58,10 +69,17 @@ class Triangle:
         named: Any = named_period(first.text) if first.form == "number" else None
         groups = pd.factorize(pd.Series(list(map(str, chart.covariates.to_numpy().tolist()))))[0]
         calendar = [] if by_age else chart.returns
-        line = line_up(chart.sales, calendar, groups, unit or named, year, options)
-        if by_age and named not in (None, line.unit):
-            raise BadValue(f"The sale periods are {line.unit}s, but the ages are {named}s.")
+        spaced = by_age and named == "month" and _in_steps([p.value for p in chart.returns]) > 1
+        line = line_up(
+            chart.sales, calendar, groups, unit or (None if spaced else named), year, options
+        )
         across = np.array([label.value for label in chart.returns]) if by_age else line.calendar
+        notes: tuple[str, ...] = ()
+        if by_age and (step := _months_a_period(across, named, line.unit)):
+            across = across // step - (across.min() > 0)
+            notes = (f'The ages are months, so "{first.text}" is age {across[0]} in {line.unit}s.',)
+        elif by_age and named not in (None, line.unit):
+            raise BadValue(f"The sale periods are {line.unit}s, but the ages are {named}s.")
         if line.dated and not by_age and _starts_early(across, line.sales.min(), numbers[:, 1:]):
             if first.form == "name":
                 across = across - 12
@@ -77,8 +95,10 @@ class Triangle:
             )
         time = across[order] + line.sales[:, None] * by_age
         claims = numbers[:, 1:][:, order]
-        cautions = (*chart.cautions, *[_FRACTIONS] * bool((claims % 1 > 0).any()))
-        return cls(chart, line, layout, numbers[:, 0], claims, time, 0, cautions)._from_sale()
+        claims, cautions = _as_counts(chart, numbers[:, 0], claims)
+        return cls(
+            chart, line, layout, numbers[:, 0], claims, time, 0, cautions, notes
+        )._from_sale()
 
     @property
     def age(self) -> IntArray:
@@ -187,6 +207,33 @@ class Triangle:
         )
         return replace(self, cautions=(*self.cautions, caution))
 
+    def check_whole(self) -> "Triangle":
+        """A caution if the last of some long periods has far fewer returns than earlier ones imply."""
+        if self.line.unit not in ("quarter", "half-year", "year"):
+            return self
+        earlier, latest = (
+            self.seen & side for side in (self.time < self.last, self.time == self.last)
+        )
+        units = np.broadcast_to(self.units[:, None], self.claims.shape)
+        seen = before = expected = 0.0
+        for age in np.unique(self.age[latest]):
+            then, now = (cells & (self.age == age) for cells in (earlier, latest))
+            if units[then].sum() > 0:
+                seen, before = seen + self.claims[now].sum(), before + self.claims[then].sum()
+                expected += self.claims[then].sum() * units[now].sum() / units[then].sum()
+        share, level = _PART_PERIOD
+        if seen >= share * expected:
+            return self
+        # Given the total of both, the last period's part of it is binomial.
+        if bdtr(round(seen), round(seen + before), expected / (expected + before)) > level:
+            return self
+        caution = (
+            f"the last {self.line.unit} has {seen:,.0f} returns where earlier ones imply "
+            f"{expected:,.0f}, and counts as whole. If it is only part of a {self.line.unit}, give "
+            'the last day covered, as in as_of="2025-06-30".'
+        )
+        return replace(self, cautions=(*self.cautions, caution))
+
     def sources(self, name: str, options: ReadOptions) -> tuple[Source, Source]:
         """Sales, observed from `entry_date` to `end_date`, and a claims row for each cell."""
         observed, sold = self.seen, self.line.sales
@@ -257,6 +304,40 @@ _HEADINGS = {
     "end_date": "last entry",
     "claim_date": "return period",
 }
+
+
+def _in_steps(ages: Any) -> int:
+    """The step of ages such as 12, 24, 36 or 0, 3, 6; otherwise 0."""
+    ages = np.sort(ages)
+    step = int(ages[-1] - ages[-2]) if len(ages) > 1 else 0
+    return step if (np.diff(ages) == step).all() and ages[0] in (0, step) else 0
+
+
+def _months_a_period(ages: IntArray, named: str | None, unit: PeriodName | None) -> int:
+    """Actuaries head a year's first age 12, for the months from the start of that year."""
+    step = _in_steps(ages)
+    return step if named in (None, "month") and 1 < step == MONTHS_IN.get(unit or "") else 0
+
+
+def _as_counts(
+    chart: Chart, units: FloatArray, cells: FloatArray
+) -> tuple[FloatArray, tuple[str, ...]]:
+    """The returns, from rates if a title says that the cells are those; and the cautions."""
+    fractions = bool((cells % 1 > 0).any())
+    for pattern, per in _RATES.items():
+        if said := re.search(pattern, chart.titles):
+            caution = (
+                f'a title says "{said[0].strip()}", so the cells are read as rates per {per:,.0f} of '
+                "their row's units. If they are numbers of returns, take those words out."
+            )
+            return cells * units[:, None] / per, (*chart.cautions, caution)
+    if said := re.search(r"\b(?:rates?|ratios?|costs?|amounts?|spend)\b|[$€£]", chart.titles):
+        caution = (
+            f'a title says "{said[0]}", but the cells are read as numbers of returns. If they are '
+            'rates, add "per 1000", "%" or "per unit" to the title; if costs, give the counts.'
+        )
+        return cells, (*chart.cautions, caution)
+    return cells, (*chart.cautions, *[_FRACTIONS] * fractions)
 
 
 def _starts_early(months: IntArray, first_sale: int, claims: FloatArray) -> bool:

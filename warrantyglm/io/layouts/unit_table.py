@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -14,11 +14,11 @@ from warrantyglm.io.files.raw import RawTable
 from warrantyglm.io.options import ReadOptions
 from warrantyglm.io.parse.cells import MISSING, distinct
 from warrantyglm.io.parse.headings import Fit, fits, key, named_period
-from warrantyglm.io.parse.labels import fold_label
+from warrantyglm.io.parse.labels import clean_covariate, clean_labels, fold_label
 from warrantyglm.io.parse.roles import Columns, chosen_roles, listing, recognise, with_only_date
 from warrantyglm.io.reader import Parser, without_copies
 from warrantyglm.io.source import ROLES, Source
-from warrantyglm.numerics.arrays import BoolArray
+from warrantyglm.numerics.arrays import BoolArray, IntArray
 from warrantyglm.time_axis import DAYS, add_months
 
 ROW_NUMBER = "(row number)"  # stands for the heading of ids that the table does not have
@@ -32,7 +32,7 @@ _YES, _NO = (
 _FAILED = frozenset({"f", "fail", "failed", "failure", "claim", "returned", "repaired", "replaced"})
 _RUNNING = frozenset(
     {"s", "c", "suspended", "suspension", "censored", "right", "running", "ok", "active"}
-    | {"inservice", "survived", "working"}
+    | {"inservice", "survived", "working", "nofailure", "nofault", "notfailed", "alive"}
 )
 
 
@@ -44,11 +44,15 @@ def read_unit_table(
     raw = without_copies(opened.table(["sales", "claims"], columns, options))
     roles = _find_roles(raw, columns, options)
     parser = Parser.of(raw, roles, roles.get("sale_date") or roles["age"], columns, options)
-    failed = _failures(parser, roles)
-    shared = _describe_units(parser, roles, failed)
+    _modes_as_events(parser, roles)
+    batch = _batches(parser, roles)
+    failed = _failures(parser, roles) if batch is None else _with_claims(parser)
+    shared = _describe_units(parser, roles, failed) if batch is None else []
     sold = [role for role in ROLES["sales"] if role in roles]
     sales = parser.source("sales", sold, parser.others() + shared)
     claims = parser.source("claims", [r for r in roles if r in ROLES["claims"] and r in _OWN], [])
+    if batch is not None:
+        return _link_batches(sales, claims, batch, failed)
     sales = replace(sales, notes=sales.notes + doubts(sales, "sales", columns))
     claims = replace(claims, notes=claims.notes + doubts(claims, "claims", columns))
     if "age" in roles and "event" in roles and "end_date" not in roles:
@@ -62,6 +66,109 @@ def read_unit_table(
     if "units" in roles and not {"claims", "event"} & {*roles, *columns}:
         sales = _whole_rows_fail(sales, failed)
     return _link(sales, claims, failed)
+
+
+def _batches(parser: Parser, roles: dict[str, str]) -> IntArray | None:
+    """In a long table, with a row for each batch and age, the first row of each row's batch.
+
+    It shows itself by giving the same units, or none, each time that a batch comes again.
+    """
+    if not {"sale_date", "units", "claims"} <= roles.keys() or {"unit_id", "event"} & roles.keys():
+        return None
+    raw, options = parser.raw, parser.options
+    labels = [clean_covariate(raw.column(heading), options).values for heading in parser.others()]
+    keys = [raw.column(roles[role]) for role in ("sale_date", "production_date") if role in roles]
+    cells = [raw.column(roles[role]) for role in ("claim_date", "age", "type") if role in roles]
+    units = pd.Series(parser.role("units", "sales"))
+    # Numbers such as running totals vary within a batch, but a lot's number tells batches apart.
+    for extra in ([each for each in labels if isinstance(each, pd.Categorical)], labels):
+        codes = [pd.factorize(each)[0] for each in (*keys, *extra)]
+        batch = pd.Series(units.index).groupby(codes).transform("min").to_numpy()
+        sizes = units.groupby(batch)
+        again = pd.MultiIndex.from_arrays(
+            [batch, *(pd.factorize(c)[0] for c in cells)]
+        ).duplicated()
+        steady = (sizes.nunique() == 1).all() and units[batch].notna().all()
+        if steady and sizes.ngroups < len(units) and not again.any():
+            return batch
+    return None
+
+
+def _with_claims(parser: Parser) -> BoolArray:
+    return np.nan_to_num(parser.role("claims", "claims")) != 0
+
+
+def _link_batches(
+    sales: Source, claims: Source, batch: IntArray, failed: BoolArray
+) -> tuple[Source, Source]:
+    sold = sales.frame.to_native()
+    first = batch == np.arange(len(batch))
+    steady = {
+        heading: name
+        for heading, name in sales.covariates.items()
+        if (sold[name].groupby(batch).nunique() <= 1).all()
+    }
+    message = (
+        f"{sales.where('units')} repeats on the rows of each batch, so it counts once a batch: "
+        f"{sold['units'][first].sum():,.0f} units in all. If each row is a batch of its own, add a "
+        "column that numbers them."
+    )
+    # Two rows that agree may be two lots of one size; three or more hardly are.
+    note = message if (~first).sum() > 2 else warn(message, DataWarning)
+    headings = {"unit_id": ROW_NUMBER}
+    sold = sold.drop(columns=list({*sales.covariates.values()} - {*steady.values()}))
+    claimed = claims.frame.to_native().assign(unit_id=batch)[failed]
+    return (
+        replace(
+            sales,
+            frame=nw.from_native(sold.assign(unit_id=batch)[first].reset_index(drop=True)),
+            headings={**headings, **sales.headings},
+            covariates=steady,
+            skipped={**sales.skipped, "further row of a batch": int((~first).sum())},
+            notes=(*sales.notes, note),
+        ),
+        replace(
+            claims,
+            frame=nw.from_native(claimed.reset_index(drop=True)),
+            headings={**claims.headings, **headings},
+            skipped={},
+        ),
+    )
+
+
+def _modes_as_events(parser: Parser, roles: dict[str, str]) -> None:
+    """A column that names how each unit failed, and is empty for the rest, is status and type."""
+    ages_only = "claim_date" not in roles and "event" not in parser.given
+    heading = roles.get("event") or (roles.get("type") if ages_only else None)
+    if heading is None or roles.get("type", heading) != heading:
+        return
+    vague = fits(heading, "claims").get("event") == Fit.VAGUE and "event" not in parser.given
+    if vague or key(heading).startswith(("censor", "suspen")):
+        return
+    column = parser.raw.column(heading)
+    cells = distinct(column)
+    words = replace(cells, text=fold_label(cells.text))
+    modes = ~(words.among(_RUNNING | _NO) | cells.among(MISSING))
+    failed = cells.spread(modes) == 1
+    if "event" in roles:
+        if (words.among(_FAILED | _YES) | cells.match(r"[\d.,]+"))[modes].any():
+            return
+    elif not _filled(parser.raw, roles["age"]).all():
+        return
+    if failed.all() or not failed.any():
+        return
+    raw, status = parser.raw, f"{heading} (filled)"
+    table = raw.cells.copy(deep=False)
+    table[raw.headings.index(heading)] = column.astype(object).where(failed)
+    table[len(raw.headings)] = failed.astype(int)
+    parser.raw = replace(raw, headings=[*raw.headings, status], cells=table)
+    roles |= {"event": status, "type": heading}
+    names = ", ".join(f'"{name}"' for name in pd.unique(clean_labels(column[failed]).values)[:8])
+    message = (
+        f'{raw.name}, column "{heading}" is read as the type of failure ({names}), and the other '
+        f"{(~failed).sum():,} rows as not failed. Empty the cell of any unit that did not fail."
+    )
+    parser.notes.append(message)
 
 
 def _whole_rows_fail(sales: Source, failed: BoolArray) -> Source:
@@ -90,6 +197,12 @@ def _find_roles(raw: RawTable, columns: Columns, options: ReadOptions) -> dict[s
     if "event" in roles and not {"claim_date", "age"} & {*roles, *given}:
         roles = _with_lifetime(roles, headings, options)
     if "claim_date" not in roles and "age" not in roles:
+        if "units" in roles and (returns := _total_returns(headings, roles)):
+            raise DataError(
+                f'{name} has "{roles["units"]}" and "{returns}" for each period, but does not say '
+                "when the returned units were sold. Fit such totals with "
+                "wg.sales_delay.fit_returns."
+            )
         raise DataError(
             f"{name} has no column recognised as claim_date or age, and no claims were given "
             f"beside it. {listing(headings)} Give the claims as a second table, or name the column "
@@ -106,6 +219,11 @@ def _find_roles(raw: RawTable, columns: Columns, options: ReadOptions) -> dict[s
             "count."
         )
     return roles
+
+
+def _total_returns(headings: list[str], roles: dict[str, str]) -> str | None:
+    counts = (h for h in headings if "claims" in fits(h, "claims") and h != roles["units"])
+    return None if "unit_id" in roles else next(counts, None)
 
 
 def _with_lifetime(

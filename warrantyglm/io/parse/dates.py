@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from warrantyglm.errors import OptionError
+from warrantyglm.errors import DataWarning, OptionError, warn
 from warrantyglm.io.options import ReadOptions
 from warrantyglm.io.parse.cells import (
     MISSING,
@@ -25,8 +25,9 @@ from warrantyglm.io.parse.cells import (
     to_numpy,
 )
 from warrantyglm.io.parse.numbers import parse_numbers
+from warrantyglm.io.parse.periods import Span, full_year, read_span
 from warrantyglm.numerics.arrays import FloatArray
-from warrantyglm.time_axis import TimeKind, first_day, month_of
+from warrantyglm.time_axis import MONTH_NAMES, MONTHS_IN, TimeKind, first_day, month_of
 
 EPOCH = datetime.date(1970, 1, 1).toordinal()
 # Spreadsheet serials from 1970 to 2099. Smaller numbers are more likely someone's own day count.
@@ -48,7 +49,6 @@ _NAMES = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 )
-MONTH_NAMES = [names.split()[0].title() for names in _NAMES]
 MONTHS = {
     name[:length]: month
     for month, names in enumerate(_NAMES, 1)
@@ -88,12 +88,6 @@ def day_number(year: int, month: int, day: int) -> int | None:
         return None
 
 
-def full_year(digits: str) -> int:
-    """Two-digit years run from 1969 to 2068, as in POSIX."""
-    year = int(digits)
-    return year if len(digits) > 2 else year + (1900 if year >= 69 else 2000)
-
-
 def take_apart(text: str) -> Written | None:
     """The fields of a date that has no time of day, or None if it is not a date."""
     text = plain(text)
@@ -101,6 +95,9 @@ def take_apart(text: str) -> Written | None:
         fraction = number[2] or ""
         if not re.fullmatch(r"\d\d?\.[12]\d{3}|\d{4}\.(?!00)\d\d", text):  # 03.2024, 2024.03
             return _from_number(int(number[1]), whole=not fraction.strip(".,0"))
+    if (week := re.fullmatch(r"(\d{4}-?w\d\d)-?([1-7])", text)) and (span := read_span(week[1])):
+        date = span.first_date(None) + datetime.timedelta(int(week[2]) - 1)
+        return Written("day", date.year, date.month, date.day)
     text = _FILLER.sub(" ", text)
     if re.search(r"[^a-z0-9 ,./'’\-–]|\d{5}", text) or text.startswith("-"):
         return None
@@ -162,7 +159,7 @@ def parse_times(column: pd.Series, options: ReadOptions, clues: Clues = Clues())
     if options.numeric_time:
         times = Times(_own_numbers(column, options, clues), "number")
     elif column.dtype.kind == "M":
-        times = Times(_from_timestamps(column, options.timezone), "day")
+        times = _from_timestamps(column, options.timezone)
     else:
         times = _from_cells(column, options, clues)
     if options.time_unit == "month" and times.kind == "day" and month_starts(times.values):
@@ -191,7 +188,7 @@ def day_order(column: pd.Series) -> bool | None:
 def parse_as_of(value: Any, options: ReadOptions | None = None) -> tuple[float, TimeKind]:
     """The last day of the data as days since 1970, or a plain number as it is.
 
-    A month stands for its last day.
+    A week, a month or a longer period stands for its last day.
     """
     if isinstance(value, Real | Decimal) and not isinstance(value, bool | np.timedelta64):
         if np.isfinite(float(value)):
@@ -201,6 +198,11 @@ def parse_as_of(value: Any, options: ReadOptions | None = None) -> tuple[float, 
     if isinstance(value, str | datetime.date | np.datetime64 | pd.Period):
         settings = replace(options or ReadOptions(), numeric_time=False, date_format=None)
         text = spell(value).strip()
+        if (span := read_span(text)) and not (span.fiscal and settings.fiscal_year_start is None):
+            first = span.first_date(settings.fiscal_year_start).toordinal() - EPOCH
+            if span.unit == "week":
+                return float(first + 6), "day"
+            return float(first_day(month_of(first) + MONTHS_IN[span.unit]) - 1), "day"
         try:
             if re.fullmatch(r"\d{1,5}(\.\d*)?", text):
                 raise BadValue("A number must be given as a number, not as text.")
@@ -211,8 +213,7 @@ def parse_as_of(value: Any, options: ReadOptions | None = None) -> tuple[float, 
                 'as_of="2024-12-31", or as a plain number if the times are numbers.'
             ) from None
         if times.kind == "month":
-            month = np.datetime64(int(times.values[0]), "D").astype("datetime64[M]")
-            return float((month + 1).astype("datetime64[D]").astype(int) - 1), "day"
+            return float(first_day(month_of(times.values[0]) + 1) - 1), "day"
         if times.kind:
             return float(times.values[0]), "day"
     raise OptionError(
@@ -244,16 +245,29 @@ def _own_numbers(column: pd.Series, options: ReadOptions, clues: Clues) -> Float
     return numbers
 
 
-def _from_timestamps(column: pd.Series, timezone: str | None) -> FloatArray:
+def _from_timestamps(column: pd.Series, timezone: str | None) -> Times:
     if isinstance(column.dtype, pd.ArrowDtype):
         column = pd.Series(pa.array(column).to_pandas(date_as_object=False))
+    in_utc = not timezone and str(getattr(column.dtype, "tz", "")) in ("UTC", "Etc/UTC")
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = (column.dt.tz_convert(timezone) if timezone else column).dt.tz_localize(None)
     stamps = column.to_numpy()
-    ticks_a_day = np.timedelta64(1, "D").astype(stamps.dtype.str.replace("M", "m")).astype(int)
+    ticks_a_day = np.timedelta64(1, "D").astype(stamps.dtype.str.replace("M", "m")).astype(np.int64)
     days = (stamps.view(np.int64) // ticks_a_day).astype(float)
-    days[np.isnat(stamps)] = np.nan
-    return days
+    days[missing := np.isnat(stamps)] = np.nan
+    if not in_utc:
+        return Times(days, "day")
+    minutes = np.unique(stamps[~missing].view(np.int64) % ticks_a_day // (ticks_a_day // 1440))
+    # Midnight in one zone east of UTC is one time of the afternoon, or two with summer time.
+    if len(minutes) and minutes[0] > 600 and minutes[-1] != 720 and np.ptp(minutes) in (0, 60):
+        clock = f"{minutes[-1] // 60}:{minutes[-1] % 60:02}"
+        note = (
+            f"timestamps are at {clock} UTC, which is midnight further east. If they were local "
+            'dates, each is read a day early. Pass timezone= with their zone, or timezone="UTC".'
+        )
+        warn(f"A column's {note}", DataWarning)
+        return Times(days, "day", f"the {note}")
+    return Times(days, "day", "timestamps are dated in UTC; pass timezone= for another zone.")
 
 
 def _from_cells(column: pd.Series, options: ReadOptions, clues: Clues) -> Times:
@@ -270,6 +284,8 @@ def _from_cells(column: pd.Series, options: ReadOptions, clues: Clues) -> Times:
     if clues.from_1904 and (serials := cells.typed & cells.match(r"\d{5}(?:\.\d+)?")).any():
         problem = "could count days from 1900 or, like this workbook, 1904. Format it as a date."
         raise cells.refuse(serials.argmax(), problem)
+    if spans := _from_spans(cells, filled, options):
+        return spans
     dates: dict[int, Written] = {}
     texts = cells.text.filter(filled).to_pylist()
     for index, text in zip(np.flatnonzero(filled).tolist(), texts, strict=True):
@@ -289,6 +305,48 @@ def _from_cells(column: pd.Series, options: ReadOptions, clues: Clues) -> Times:
             )
         days[index] = np.nan if number is None else number
     return Times(cells.spread(days), kind, note or reason)
+
+
+def _from_spans(cells: DistinctValues, filled: np.ndarray, options: ReadOptions) -> Times | None:
+    """Read a column of weeks or longer periods, each as its start; None if it holds none."""
+    places = np.flatnonzero(filled)
+    if not len(places) or not (first := _span(cells.text[int(places[0])].as_py())):
+        return None
+    days = np.full(len(cells.text), np.nan)
+    for index, text in zip(places, cells.text.filter(filled).to_pylist(), strict=True):
+        if (span := _span(text)) is None or span.unit != first.unit:
+            problem = f"is not a {first.unit} like {cells.quote(places[0])}."
+            raise cells.refuse(index, f"{problem} Write the whole column one way.")
+        if span.fiscal and options.fiscal_year_start is None:
+            problem = "is a fiscal period. Give its year's first month, as in fiscal_year_start=4."
+            raise cells.refuse(index, problem)
+        days[index] = span.first_date(options.fiscal_year_start).toordinal() - EPOCH
+    if first.unit == "week":
+        return Times(cells.spread(days), "day", "each week is read as its Monday, by ISO 8601.")
+    if first.unit == "month":
+        return Times(cells.spread(days), "month")
+    period: str = first.unit
+    if first.fiscal and (start := options.fiscal_year_start or 1) > 1:
+        period += f" from {MONTH_NAMES[start - 1]}"
+    return Times(cells.spread(days), "month", _coarse(cells.quote(places[0]), first.unit, period))
+
+
+def _span(text: str) -> Span | None:
+    if re.fullmatch(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d", text):  # how pandas writes a week
+        first, last = (day_number(*map(int, end.split("-"))) for end in text.split("/"))
+        if first is not None and last == first + 6:
+            middle = datetime.date.fromordinal(EPOCH + first + 3).isocalendar()
+            return Span("week", middle.year, middle.week, False)
+    return read_span(text)
+
+
+def _coarse(example: str, unit: str, period: str) -> str:
+    note = (
+        f"each {unit}, such as {example}, is read as its first month. Ages hold only in whole "
+        f'{unit}s, so tabulate with period="{period}", and end as_of with a {unit}.'
+    )
+    warn(note[0].upper() + note[1:], DataWarning)
+    return note
 
 
 def _without_times(cells: DistinctValues) -> DistinctValues:
@@ -320,11 +378,15 @@ def _from_format(cells: DistinctValues, pattern: str) -> Times | None:
     filled = ~cells.among(MISSING)
     # A number has lost its leading zero, and strptime would then split it in the wrong place.
     width = len(datetime.date(2000, 10, 10).strftime(pattern))
+    # strptime passes over a week's number unless it is told a day of that week.
+    weekly = bool(re.search("%[UWV]", pattern)) and not re.search("%[djwuaA]", pattern)
+    weekday = ("|Sun" if "%U" in pattern else "|Mon") * weekly
+    full = (pattern.replace("%Y", "%G") if "%V" in pattern else pattern) + "|%a" * weekly
     for index, text in enumerate(cells.text.to_pylist()):
         if text.isdigit() and len(text) == width - 1:
             text = "0" + text
         try:
-            date = datetime.datetime.strptime(text, pattern)
+            date = datetime.datetime.strptime(text + weekday, full)
         except (ValueError, re.error):
             continue
         if not text.isdigit() or len(text) == width:
@@ -333,6 +395,12 @@ def _from_format(cells: DistinctValues, pattern: str) -> Times | None:
         return None
     if (bad := filled & np.isnan(days)).any():
         raise cells.refuse(bad.argmax(), f'does not fit date_format="{pattern}", as others do.')
+    if weekly:
+        return Times(cells.spread(days), "day", "each week is read as its first day.")
+    if not re.search("%[mbBjUWV]", pattern):
+        return Times(
+            cells.spread(days), "month", _coarse(cells.quote(filled.argmax()), "year", "year")
+        )
     return Times(cells.spread(days), "day" if re.search("%[djwuaA]", pattern) else "month")
 
 
@@ -343,11 +411,10 @@ def _not_a_date(text: str) -> str:
             "If the times are plain numbers, give as_of as a number too; otherwise pass "
             'date_format=, such as "%y%m%d".'
         )
-    if re.fullmatch(r"(?i).*(\b|\d)[qw]\d.*|\d{4}-\d\d-\d\d/\d{4}-.*", text):
-        return (
-            "is a week or a quarter. Give dates or months, or number the periods and give as_of "
-            "as a number too."
-        )
+    if span := _span(text):
+        return f"is a {span.unit}, unlike the dates above it. Write the whole column one way."
+    if re.fullmatch(r"(?i).*(\b|\d)[qw]\d.*", text):
+        return "is not a week or a quarter of the calendar. Write it as in 2024-W07 or 2024Q1."
     if take_apart(f"{text} 2000"):
         return "has no year. Write dates in full, as in 2024-02-13."
     return "is not a date. Correct or empty it, or describe the column with date_format=."

@@ -4,7 +4,7 @@ from dataclasses import replace
 from decimal import Decimal
 from typing import TypeAlias
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -105,7 +105,8 @@ def match_ids(sales: Source, claims: Source) -> tuple[Source, Source]:
     """Make `unit_id` an integer in both tables, the same for a claim as for its unit.
 
     An exact match always stands. Otherwise an id may match the one unit that differs from it only
-    in case, spaces or separators of thousands, or in leading zeros that one whole table has lost.
+    in case, spaces or separators of thousands, or in leading zeros that one whole table has lost
+    or pads to another width.
     """
     sold, claimed = (source.frame.to_native()["unit_id"] for source in (sales, claims))
     if sold.dtype.kind == claimed.dtype.kind == "i":
@@ -201,9 +202,12 @@ def _match_without_zeros(
         return pc.replace_substring_regex(text, r"^0+(\d+)$", r"\1")
 
     padded_units = padded(units)
-    if bool(len(padded_units)) == bool(len(padded(ids))):
+    widths = [set(pc.unique(pc.utf8_length(t)).to_pylist()) for t in (padded_units, padded(ids))]
+    # Where the tables share a width, a zero more or less is part of the id.
+    if widths[0] & widths[1] or not any(widths):
         return ids, ()
     bare = claims if len(padded_units) else sales
+    fault = "is padded to another width with" if all(widths) else "seems to have lost its"
     pairs = _pairs(lost, key(lost), units, key(units), claims)
     # Two ids that are distinct in the claims stay distinct.
     taken = to_numpy(pc.is_in(pa.array(pairs["unit"].tolist(), ids.type), ids))
@@ -211,13 +215,13 @@ def _match_without_zeros(
     messages = []
     if len(pairs):
         messages.append(
-            f"{bare.where('unit_id')} seems to have lost its leading zeros, so {len(pairs):,} of "
+            f"{bare.where('unit_id')} {fault} leading zeros, so {len(pairs):,} of "
             f"the ids were matched without them, such as {_example(pairs)}."
         )
     twins = padded_units.filter(
         pc.and_(pc.is_in(key(padded_units), ids), pc.is_in(key(padded_units), units))
     )
-    if len(twins):
+    if len(twins) and not all(widths):
         messages.append(
             f'{sales.where("unit_id")} has both "{twins[0]}" and "{key(twins)[0]}", and no id in '
             f'{claims.name} has a leading zero. Claims for "{key(twins)[0]}" go to the unit '

@@ -155,6 +155,8 @@ def _split(text: str) -> _Written | None:
     """Take the sign and the unit off a number."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
+    if ledger := re.fullmatch(r"(?i)([^-+()]*\d[^-+()]*?)(?<![a-z])([cd])r\.?", text):
+        text = "-" * (ledger[2].lower() == "c") + ledger[1]  # 12.50 CR is a credit
     if re.fullmatch(r"[^-\d]+-|-[^-\d]+", text):  # an accountant's zero: $ -
         text = text.replace("-", "0")
     if not (parts := _PARTS.fullmatch(re.sub(r"(?<=\d)[.,]-+$", "", text))):  # 12,- is twelve

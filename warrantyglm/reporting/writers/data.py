@@ -13,6 +13,7 @@ import pandas as pd
 
 from warrantyglm import __version__
 from warrantyglm.errors import OptionError
+from warrantyglm.plotting import NOT_XML
 from warrantyglm.reporting.document import Document, Exhibit, flat
 
 JSON_FORMAT = 1
@@ -45,6 +46,16 @@ def to_json(document: Document) -> bytes:
 
 def to_excel(document: Document) -> bytes:
     """A sheet of findings and contents, then a sheet for each table, headings in its first row."""
+    try:
+        return _workbook(document)
+    except OSError as error:  # the sheets pass through temporary files
+        raise OptionError(
+            f"The workbook cannot be made ({error.strerror}). Free some space, or point TMPDIR "
+            "to another disk."
+        ) from None
+
+
+def _workbook(document: Document) -> bytes:
     from openpyxl import Workbook
 
     tables = list(_tables(document))
@@ -99,13 +110,13 @@ def _fill(sheet: Any, table: pd.DataFrame) -> None:
 
 
 def _append(sheet: Any, values: Iterable[Any], *, bold: bool = False, wrap: bool = False) -> None:
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.cell.cell import WriteOnlyCell
     from openpyxl.styles import Alignment, Font
 
     def cell(value: Any) -> Any:
         if not isinstance(value, str):
             return value
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+        text = WriteOnlyCell(sheet, NOT_XML.sub("\ufffd", value))
         text.data_type = "s"  # never a formula or an error code, whatever it starts with
         if value.startswith(("=", "+", "-", "@")):
             text.quotePrefix = True  # and it stays text when the cell is edited
@@ -115,7 +126,16 @@ def _append(sheet: Any, values: Iterable[Any], *, bold: bool = False, wrap: bool
             text.alignment = Alignment(wrap_text=True, vertical="top")
         return text
 
-    sheet.append([cell(value) for value in values])
+    sheet.append([cell(_for_sheet(value)) for value in values])
+
+
+def _for_sheet(value: Any) -> Any:
+    """A sheet keeps 15 digits, and knows no time zones and no dates before 1900."""
+    if isinstance(value, int) and abs(value) >= 10**15:
+        return str(value)
+    if isinstance(value, datetime.date) and value.year < 1900:
+        return value.isoformat()
+    return value.replace(tzinfo=None) if isinstance(value, datetime.datetime) else value
 
 
 def _rows(table: pd.DataFrame) -> Iterator[list[Any]]:

@@ -1,5 +1,6 @@
 """Writing files: whole or not at all, never over an input, and with users' text left as text."""
 
+import errno
 import os
 import re
 import uuid
@@ -40,9 +41,10 @@ def write_whole(target: Path, content: bytes) -> None:
             draft.chmod(real.stat().st_mode)
         draft.replace(real)
     except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        fix = "Free some space" if full else "Close it if it is open"
         raise OptionError(
-            f"{target} cannot be written ({error.strerror}). Close it if it is open, or name "
-            "another file."
+            f"{target} cannot be written ({error.strerror}). {fix}, or name another file."
         ) from None
     finally:
         draft.unlink(missing_ok=True)

@@ -14,6 +14,7 @@ import pandas as pd
 from markupsafe import Markup, escape
 
 from warrantyglm import __version__
+from warrantyglm.plotting import NOT_XML
 from warrantyglm.reporting.document import Document, Drawing, Exhibit, flat
 from warrantyglm.results import format_number
 
@@ -150,6 +151,8 @@ def picture(drawing: Drawing) -> Picture:
             figure.set_size_inches(size)
             svg = io.BytesIO()
             figure.savefig(svg, format="svg", dpi=150, bbox_inches=crop, metadata=_NO_METADATA)
-            encoded = base64.b64encode(svg.getvalue()).decode()
+            encoded = base64.b64encode(
+                NOT_XML.sub("\ufffd", svg.getvalue().decode()).encode()
+            ).decode()
             addresses.append(f"data:image/svg+xml;base64,{encoded}")
     return Picture(*addresses)
