@@ -183,7 +183,7 @@ def test_frame_is_neither_changed_nor_shared(load):
         ("", "claims.csv is empty"),
         ("\n \n", "claims.csv is empty"),
         (SAVED["gzip"][:-12], "damaged or cut short"),
-        (zipped(a="1", b="2"), "archive of one file"),
+        (zipped(mimetype="text", b="2"), "not a workbook"),
         (b"\xd0\xcf\x11\xe0" + bytes(50), "with no password"),
         (b"PAR1\x15junk", "Parquet"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR\x00\x00\x01", "not a text file"),

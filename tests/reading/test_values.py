@@ -90,7 +90,7 @@ def test_another_column_may_settle_the_order(load):
         (["13.03.2024", "04/05/2024"], {}, "no row written that way"),
         ([f"2024-0{month}-08" for month in range(1, 6)] + ["13/04/2024"], {}, "swapped their days"),
         (["13 Feb"], {}, "has no year"),
-        (["2024Q1"], {}, "week or a quarter"),
+        (["2024Q5"], {}, "week or a quarter"),
         (["17"], {}, "give as_of as a number"),
         (["240213", "soon"], {"date_format": "%y%m%d"}, "does not fit"),
         (

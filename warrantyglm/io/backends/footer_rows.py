@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import reduce
 from operator import add
 
-import narwhals.stable.v2 as nw
+import narwhals as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -124,7 +124,9 @@ def _may_have_subtotals(scan: LazyTable, count: int, decimal: Mark | None) -> bo
     levels = np.arange(1, LEVELS + 1)
     if np.isclose(values @ groups["rows"].to_numpy(), (levels + 1) * values.max()).any():
         return True
-    for ends in (closing_rows(each, times) for each in (counts, counts[::-1]) for times in levels):
+    for ends in (
+        closing_rows(each, int(times)) for each in (counts, counts[::-1]) for times in levels
+    ):
         covered = len(counts) - 1 - ends[0]
         if covered >= len(counts) / 4 and (np.diff(ends) > 2).any():
             return True

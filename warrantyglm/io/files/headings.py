@@ -44,7 +44,7 @@ def whole_headings(rows: Sequence[Sequence[str]], at: int) -> tuple[int, Sequenc
         if not any(upper[1:]) or any(re.search(r"\d\d", word) for word in upper + lower):
             continue  # a title, or a row of data
         # A merged cell is saved as its text and then empty cells.
-        spread = accumulate(upper, lambda left, word: word or left)
+        spread: list[str] = list(accumulate(upper, lambda left, word: word or left))
         headings = [
             joined(own or (wide if roles_named(f"{wide} {below}", Fit.USUAL) else ""), below)
             for own, wide, below in zip(upper, spread, lower, strict=True)

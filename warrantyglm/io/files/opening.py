@@ -11,7 +11,7 @@ import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -47,7 +47,7 @@ class Parts(NamedTuple):
     aside: Sequence[str] = ()
 
 
-Content = pd.DataFrame | Workbook | bytes | Parts
+Content: TypeAlias = pd.DataFrame | Workbook | bytes | Parts
 
 
 @dataclass(frozen=True)

@@ -114,8 +114,11 @@ def line_up(
         if not is_date.all():
             raise BadValue("The dates are not whole months, so month names cannot go with them.")
         weekly = not (np.diff(days) % 7).any() and unit != "day"
-        start = int(days[:n].min())
-        return _counted(days // 7 if weekly else days, both, n, "week" if weekly else "day", start)
+        earliest = int(days[:n].min())
+        if not weekly:
+            return _counted(days, both, n, "day", earliest)
+        monday = earliest % 7 == 4  # any other day may be the one that ends its week
+        return _counted(days // 7, both, n, "week", earliest if monday else None)
     values[is_date] = months
     if sales[0].form == "name":
         first = 12 * ((year or STAND_IN_YEAR) - 1970)
@@ -129,7 +132,7 @@ def line_up(
     longer: Any = unit or spaced
     if longer in ("quarter", "half-year", "year"):
         # A quarter may be written as its first or as its last month.
-        known = forms == {"date"} and values.min() % MONTHS_IN[longer] == 0
+        known = forms == {"date"} and (days == first_day(months - months % MONTHS_IN[longer])).all()
         first_month = int(values[:n].min()) if known else None
         return _counted((values - values.min()) // MONTHS_IN[longer], both, n, longer, first_month)
     if unit not in (None, "month"):

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-import narwhals.stable.v2 as nw
+import narwhals as nw
 import numpy as np
 import pandas as pd
 from scipy.special import bdtr
@@ -208,7 +208,7 @@ class Triangle:
         return replace(self, cautions=(*self.cautions, caution))
 
     def check_whole(self) -> "Triangle":
-        """A caution if the last of some long periods has far fewer returns than earlier ones imply."""
+        """A caution if the last year or quarter has far fewer returns than the others imply."""
         if self.line.unit not in ("quarter", "half-year", "year"):
             return self
         earlier, latest = (
@@ -327,7 +327,7 @@ def _as_counts(
     for pattern, per in _RATES.items():
         if said := re.search(pattern, chart.titles):
             caution = (
-                f'a title says "{said[0].strip()}", so the cells are read as rates per {per:,.0f} of '
+                f'a title says "{said[0].strip()}", so cells are read as rates per {per:,.0f} of '
                 "their row's units. If they are numbers of returns, take those words out."
             )
             return cells * units[:, None] / per, (*chart.cautions, caution)
