@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import datetime
 import io
 import re
 from html.parser import HTMLParser
@@ -15,7 +16,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import warrantyglm as wg
+from warrantyglm.reporting.document import Document, Exhibit, Section
+from warrantyglm.reporting.writers.data import to_excel
 from warrantyglm.reporting.writers.files import csv_text
+from warrantyglm.reporting.writers.html import picture
 
 pytestmark = pytest.mark.filterwarnings("ignore::warrantyglm.WarrantyWarning")
 LABELS = ["<script>alert(1)</script>", "=1+1", r"$\frac{a$ & b", "@SUM(A1)", "_北 {{ 7*7 }}"]
@@ -121,3 +125,17 @@ def test_the_same_input_gives_the_same_page_and_opens_no_figure(tmp_path):
     )
     assert first == second
     assert plt.get_fignums() == open_figures
+
+
+def test_values_that_a_sheet_or_a_picture_cannot_hold():
+    east = datetime.timezone(datetime.timedelta(hours=9))
+    stamps = [datetime.datetime(2024, 5, 9, 1, tzinfo=zone) for zone in (east, datetime.UTC)]
+    table = pd.DataFrame({"id": [10**18 + 1, 7], "at": stamps, "text": ["a\uffff", "b\x0b"]})
+    document = Document("", {}, [], {}, [Section("", [Exhibit("Rows", table)])])
+    sheet = pd.read_excel(io.BytesIO(to_excel(document)), sheet_name=1, dtype=object)
+    assert sheet["id"].tolist() == ["1000000000000000001", 7]
+    assert sheet["at"].tolist() == [datetime.datetime(2024, 5, 9, 1)] * 2
+    assert sheet["text"].tolist() == ["a\ufffd", "b\ufffd"]
+    address = picture(lambda ax: ax.set_title("b\x0b")).wide
+    svg = ElementTree.fromstring(base64.b64decode(address.partition(",")[2]))
+    assert "b\ufffd" in svg.itertext()
