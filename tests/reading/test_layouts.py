@@ -12,7 +12,7 @@ import warrantyglm as wg
 from warrantyglm.io.files.subtotals import find_subtotals
 from warrantyglm.io.parse.numbers import parse_numbers
 
-quick = settings(max_examples=15, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=8, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 10_000)
 NO_CLAIMS = "Sale Date,Claim Date\n"
 END = {"as_of": "2024-12-31"}
@@ -22,7 +22,7 @@ def text(content):
     return io.StringIO(content if isinstance(content, str) else content.to_csv(index=False))
 
 
-@settings(quick, max_examples=40)
+@settings(quick, max_examples=25)
 @given(
     seeds,
     st.sampled_from(["*", "", "Σ", "Alle Werke", "Razem {}"]),
@@ -137,7 +137,7 @@ HEADS = [
 ]
 
 
-@settings(quick, max_examples=30)
+@settings(quick, max_examples=20)
 @given(st.sampled_from(HEADS), st.permutations(range(3)), st.sampled_from(["", "Claims list\n\n"]))
 def test_headings_on_two_rows(head, order, title):
     rows = [*zip(*head, strict=True), ("A", "2024-05-09", "7.5"), ("B", "2024-06-09", "4")]

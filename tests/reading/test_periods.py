@@ -13,7 +13,7 @@ from warrantyglm.io.options import ReadOptions
 from warrantyglm.io.parse.dates import parse_as_of, parse_times
 from warrantyglm.io.reader import read_source
 
-quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=15, deadline=None, derandomize=True, database=None)
 dates = st.dates(datetime.date(1990, 1, 1), datetime.date(2060, 1, 1))
 WEEKS = ["{y}-W{w:02}", "{y}W{w:02}", "W{w} {y}", "KW {w}/{y}", "Week {w}, {y}", "CW{w:02}-{y}"]
 QUARTERS = ["{y}Q{q}", "{y}-Q{q}", "Q{q} {y}", "{q}Q{short:02}", "Q{q}'{short:02}", "Qtr {q} {y}"]

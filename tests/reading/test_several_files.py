@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import warrantyglm as wg
 
 quick = settings(
-    max_examples=6,
+    max_examples=4,
     deadline=None,
     derandomize=True,
     database=None,

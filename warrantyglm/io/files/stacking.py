@@ -66,11 +66,17 @@ def stack(
     return _without_overlap(raw, origin, {r: headings[k] for r, k in roles.items()}, table, options)
 
 
+def _roles(part: RawTable, table: TableName, columns: Columns | None) -> dict[str, str]:
+    """The roles of one part, less those that the user leaves out."""
+    found = survey(part.headings, table, columns)
+    return {role: h for role, h in found.items() if (columns or {}).get(role, h) is not None}
+
+
 def _shared_roles(
     parts: Sequence[RawTable], table: TableName, columns: Columns | None
 ) -> dict[str, str]:
     """The `key` of each role's heading, which must be the same in every part that has the role."""
-    found = [survey(part.headings, table, columns) for part in parts]
+    found = [_roles(part, table, columns) for part in parts]
     first: dict[str, tuple[str, str]] = {}
     for part, roles in zip(parts, found, strict=True):
         if (lacking := lacks(roles, table)) and not all(lacks(each, table) for each in found):
@@ -92,7 +98,7 @@ def _data_rows(
     part: RawTable, table: TableName, columns: Columns | None, options: ReadOptions
 ) -> RawTable:
     """Each part has its own totals and footnotes."""
-    roles = survey(part.headings, table, columns)
+    roles = _roles(part, table, columns)
     if not (anchors := [roles[role] for role in NEEDED[table][0] if role in roles]):
         return part
     part = drop_non_data(part, anchors[0], [roles[r] for r in _QUANTITIES if r in roles])

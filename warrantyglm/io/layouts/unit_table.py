@@ -45,6 +45,8 @@ def read_unit_table(
     roles = _find_roles(raw, columns, options)
     parser = Parser.of(raw, roles, roles.get("sale_date") or roles["age"], columns, options)
     _modes_as_events(parser, roles)
+    if not {"sale_date", "event"} & roles.keys():
+        raise _no_sale_date(raw)
     batch = _batches(parser, roles)
     failed = _failures(parser, roles) if batch is None else _with_claims(parser)
     shared = _describe_units(parser, roles, failed) if batch is None else []
@@ -208,17 +210,22 @@ def _find_roles(raw: RawTable, columns: Columns, options: ReadOptions) -> dict[s
             f"beside it. {listing(headings)} Give the claims as a second table, or name the column "
             'with claims_columns={"claim_date": HEADING} or {"age": HEADING}.'
         )
-    if "sale_date" not in roles and not ("age" in roles and "event" in roles):
-        raise DataError(
-            f"{name} has no column recognised as sale_date. {listing(headings)} Name it with "
-            'sales_columns={"sale_date": HEADING}. If the table lists claims, give the sales too.'
-        )
+    status = "event" in roles or ("type" in roles and options.numeric_time)
+    if "sale_date" not in roles and not ("age" in roles and status):
+        raise _no_sale_date(raw)
     if "sale_date" not in roles and not options.numeric_time:
         raise DataError(
             f"{name} has ages but no sale dates, so give as_of as a number: the greatest age to "
             "count."
         )
     return roles
+
+
+def _no_sale_date(raw: RawTable) -> DataError:
+    return DataError(
+        f"{raw.name} has no column recognised as sale_date. {listing(raw.headings)} Name it with "
+        'sales_columns={"sale_date": HEADING}. If the table lists claims, give the sales too.'
+    )
 
 
 def _total_returns(headings: list[str], roles: dict[str, str]) -> str | None:
