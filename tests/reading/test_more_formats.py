@@ -12,7 +12,7 @@ import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from pyarrow import parquet
 
@@ -26,12 +26,14 @@ quick = settings(
     deadline=None,
     derandomize=True,
     database=None,
+    phases=[Phase.generate],
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 days = st.dates(datetime.date(2024, 3, 1), datetime.date(2024, 12, 30))
 rows = st.lists(
     st.tuples(st.sampled_from("ABC"), days, st.integers(0, 9999)), min_size=1, max_size=6
 )
+EPOCH = datetime.date(1970, 1, 1)
 CLAIM = pd.DataFrame({"VIN": ["A"], "Claim Date": [datetime.date(2024, 5, 9)], "Cost": [7.5]})
 
 
@@ -112,16 +114,16 @@ def test_a_chart_beside_the_lists_is_not_the_data(tmp_path):
     assert is_nevada(path, sheet="Overview")
 
 
-@pytest.mark.parametrize("where", ["file", "folder", "large"])
+@pytest.mark.parametrize("where", ["file", "folder", "large file", "large folder"])
 @quick
 @given(day=days, zone=st.sampled_from(["Asia/Tokyo", "Europe/Berlin", "Asia/Kolkata"]))
 def test_int96_timestamps_are_instants(load, tmp_path_factory, monkeypatch, where, day, zone):
-    monkeypatch.setattr(choice, "LARGE_ROWS", 0 if where == "large" else 100)
+    monkeypatch.setattr(choice, "LARGE_ROWS", 0 if "large" in where else 100)
     path = tmp_path_factory.mktemp("spark") / "part.parquet"
     table = pa.table({"VIN": ["A"], "Claim Date": [pd.Timestamp(day, tz=zone)]})
     parquet.write_table(table, path, use_deprecated_int96_timestamps=True, store_schema=False)
-    source = path.parent if where == "folder" else path
-    assert load(source, timezone=zone).claims()["claim_date"].tolist() == [pd.Timestamp(day)]
+    source = path.parent if "folder" in where else path
+    assert load(source, timezone=zone).claims()["time"].tolist() == [(day - EPOCH).days]
     with pytest.warns(wg.DataWarning, match="a day early"):
         load(source)
 

@@ -61,17 +61,19 @@ class Folder:
 
     path: Path
     dataset: Any
+    schema: pa.Schema  # the dataset's, `with_instants`
     rows: int
     labels: dict[str, pd.CategoricalDtype]  # values in names are labels even if they are numbers
 
     def batches(self) -> pa.RecordBatchReader:
         """The rows, a few at a time."""
-        return self.dataset.scanner(batch_readahead=2, fragment_readahead=1).to_reader()
+        stored = self.dataset.scanner(batch_readahead=2, fragment_readahead=1).to_reader()
+        return pa.RecordBatchReader.from_batches(self.schema, (b.cast(self.schema) for b in stored))
 
     def table(self) -> pa.Table:
         """The rows, all at once."""
         with _reading(self.path):
-            table = self.dataset.to_table()
+            table = self.dataset.to_table().cast(self.schema)
         for name in self.labels:
             place = table.schema.get_field_index(name)
             table = table.set_column(place, name, pc.dictionary_encode(table[name]))
@@ -96,9 +98,11 @@ def open_folder(path: Path) -> Folder | None:
         if spelled := _spelled_partitions(found):
             parts = dataset.HivePartitioning.discover(schema=spelled)
             found = dataset.dataset(path, format=form, partitioning=parts)
-        files = [with_instants(f.physical_schema, f.metadata.schema) for f in found.get_fragments()]
-        first = with_instants(found.schema, next(found.get_fragments()).metadata.schema)
-        schema = pa.unify_schemas([first, *files], promote_options="permissive")
+        files = list(found.get_fragments())
+        schemas = [found.schema, *(file.physical_schema for file in files)]
+        meant = schema = pa.unify_schemas(schemas, promote_options="permissive")
+        for file in files:
+            meant = with_instants(meant, file.metadata.schema)
         parts = found.partitioning
         labels = {
             name: pd.CategoricalDtype(values.drop_null().unique().to_pandas())
@@ -106,7 +110,7 @@ def open_folder(path: Path) -> Folder | None:
             if values is not None
         }
         found = found.replace_schema(schema)
-        return Folder(path, found, found.count_rows(), labels)
+        return Folder(path, found, meant, found.count_rows(), labels)
 
 
 def check_not_in_table(folder: Path) -> None:
@@ -142,7 +146,7 @@ def _delta_table(path: Path) -> Folder:
         if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
             raise NotImplementedError("its columns are mapped to other names")
         current = table.to_pyarrow_dataset()
-        return Folder(path, current, current.count_rows(), {})
+        return Folder(path, current, current.schema, current.count_rows(), {})
     except Exception as error:  # the library has no one class of errors
         raise DataError(
             f"{path.name} cannot be read as a Delta Lake table ({str(error).splitlines()[0]}). "
