@@ -81,7 +81,7 @@ def put(request, tmp_path):
             return path, path
         if form == "spark":
             return request.getfixturevalue("spark").createDataFrame(table), table
-        made = pl.DataFrame(table) if form == "polars" else duckdb.connect().from_arrow(table)
+        made = pl.DataFrame(table) if form == "polars" else duckdb.from_arrow(table)
         return made, table
 
     return put

@@ -99,7 +99,7 @@ def test_size_chooses_the_engine(monkeypatch, fleet, paths, tmp_path):
 
     fleet.sales.to_csv(packed := tmp_path / "sales.csv.gz", index=False)
     frame = pl.DataFrame(fleet.sales)
-    inputs = [paths[0], packed, duckdb.connect().from_df(fleet.sales), frame.lazy(), frame]
+    inputs = [paths[0], packed, duckdb.from_df(fleet.sales), frame.lazy(), frame]
     monkeypatch.setattr(choice, "LARGE_ROWS", 401)
     monkeypatch.setattr(choice, "LARGE_TEXT", 100_000)
     assert set(map(engine, inputs)) == {"pandas"}

@@ -225,14 +225,14 @@ def test_types_that_parquet_or_arrow_lack(agree):
             "sale_date": ["2024-01-05"] * 2,
         }
     )
-    claims = duckdb.connect().sql(f"SELECT {2**100 + 1} AS unit_id, INTERVAL 30 DAY AS age")
+    claims = duckdb.sql(f"SELECT {2**100 + 1} AS unit_id, INTERVAL 30 DAY AS age")
     data = agree((sales, claims), as_of=AS_OF)
     assert data.claims()[["unit", "age"]].to_numpy().tolist() == [[1, 30]]
 
 
 def test_uuids(agree, tmp_path):
     keys = [f"00000000-0000-0000-0000-00000000000{i}" for i in "abc"]
-    source = duckdb.connect().sql(
+    source = duckdb.sql(
         "SELECT key::UUID AS unit_id, key::UUID AS lot, 0 AS sale_date FROM unnest(?) keys(key)",
         params=[keys],
     )
