@@ -13,17 +13,17 @@ from warrantyglm.docstrings import documented
 from warrantyglm.errors import ModelError, ModelWarning, OptionError, WarrantyError, quietly, warn
 from warrantyglm.numerics.arrays import divide
 from warrantyglm.plotting import Axes, axes, line_style, plain
+from warrantyglm.prediction.default import DefaultModel
 from warrantyglm.prediction.forecasting import forecast
 from warrantyglm.projection.extrapolation import check_tail
 from warrantyglm.projection.plan import CalendarRule, ForecastPlan, Tail, Window, labels
 from warrantyglm.projection.protocol import Forecastable, Refittable
-from warrantyglm.rates import claim_rates
 from warrantyglm.regression import RegressionFit, glm
 from warrantyglm.results import Description, Table, format_number, format_time
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.validation import check_probability
 
-Refit = Callable[[ClaimTable], Forecastable]
+Refit = Callable[[ClaimTable], Forecastable | ClaimTable]
 _ORIGINS = 6
 _REPORTED = 0.9  # by default a window is scored once this share of its last claims is in
 
@@ -32,7 +32,8 @@ _REPORTED = 0.9  # by default a window is scored once this share of its last cla
 class Backtest(Table):
     """Made by `backtest`.
 
-    A row per `model` and `as_of`: the forecast, the `actual`, its `error` and `score`.
+    A row per `model` and `as_of`: the forecast, the `actual`, its `error` and `score`, and the
+    `naive` forecast, which is the claims then known of as many periods just before.
     """
 
     level: float
@@ -44,18 +45,20 @@ class Backtest(Table):
 
         `score` is the mean width of the interval, plus 2 / (1 - level) times any distance by which
         it missed, so it rewards intervals that are narrow and right. `bias` and `error` (the mean
-        absolute one) are shares of what followed.
+        absolute one) are shares of what followed, as is the `naive_error`.
         """
         frame = self._frame
         common = frame.groupby("as_of")["model"].transform("size") == frame["model"].nunique()
-        rows = frame[common].assign(size=frame["error"].abs()).groupby("model", sort=False)
-        sums = rows[["error", "size", "actual"]].sum()
+        sizes = {"size": frame["error"].abs(), "naive": (frame["naive"] - frame["actual"]).abs()}
+        rows = frame.assign(**sizes)[common].groupby("model", sort=False)
+        sums = rows[["error", "size", "actual", "naive"]].sum()
         columns = {
             "forecasts": rows.size(),
             "bias": divide(sums["error"], sums["actual"], np.nan),
             "error": divide(sums["size"], sums["actual"], np.nan),
             "coverage": rows["covered"].mean(),
             "score": rows["score"].mean(),
+            "naive_error": divide(sums["naive"], sums["actual"], np.nan),
         }
         return pd.DataFrame(columns).sort_values("score", kind="stable")
 
@@ -85,7 +88,7 @@ def backtest(
     Parameters
     ----------
     fit : ClaimTable or fitted model
-        A table, or claim rates, cost rates or a regression on one.
+        A table, for its default model; or claim rates, cost rates or a regression on one.
     formulas : list or dict of str
         Rivals, fitted to the same table. A dict gives them names.
     as_of : list of dates, optional
@@ -129,6 +132,7 @@ def backtest(
             earlier = _as_it_stood(table, day)
             actual, missing = _what_followed(table, earlier, plan.horizon, measure)
             stamp, tick = _as_of(earlier), earlier.timeline.as_of
+            naive = _naive(earlier, plan.horizon, measure)
             for name, refit in candidates.items():
                 try:
                     total = run(refit(earlier), plan.horizon).total
@@ -136,7 +140,14 @@ def backtest(
                     failures.setdefault(name, []).append(f"{format_time(stamp)}: {error}")
                     continue
                 rows.append(
-                    {"tick": tick, "model": name, "as_of": stamp, **total, "actual": actual}
+                    {
+                        "tick": tick,
+                        "model": name,
+                        "as_of": stamp,
+                        **total,
+                        "actual": actual,
+                        "naive": naive,
+                    }
                 )
         if missing > 0.01 * abs(actual):
             notes.append(
@@ -152,6 +163,7 @@ def backtest(
     miss = np.maximum(frame["lower"] - frame["actual"], frame["actual"] - frame["upper"]).clip(0)
     frame["error"], frame["covered"] = frame["expected"] - frame["actual"], miss == 0
     frame["score"] = frame["upper"] - frame["lower"] + 2 / (1 - level) * miss
+    frame["naive"] = frame.pop("naive")
     first, last = map(format_time, frame["as_of"].iloc[[0, -1]])
     count = frame["as_of"].nunique()
     facts = {
@@ -170,7 +182,10 @@ def _candidates(fit: object, formulas: object) -> tuple[ClaimTable, dict[str, Re
     named = listed if isinstance(listed, Mapping) else {str(text): text for text in listed}
     given_model: dict[str, Refit] = {}
     if isinstance(fit, ClaimTable):
-        table, given_model = fit, {} if named else {"claim rates": claim_rates}
+        table, given_model = (
+            fit,
+            {} if named else {DefaultModel.model_name: lambda earlier: earlier},
+        )
     elif isinstance(fit, Refittable) and (fitted := fit.behind()) is not None:
         if getattr(fit, "measure", "claims") == "cost" and named:
             raise OptionError("Formulas forecast claims, so they cannot be ranked with cost rates.")
@@ -232,6 +247,15 @@ def _as_of(table: ClaimTable) -> Any:
     if timeline.periods.axis.yearless:
         return labels(timeline, [timeline.last_calendar])[0]
     return timeline.as_of if table.data is None else table.data.as_of
+
+
+def _naive(table: ClaimTable, horizon: int, measure: str) -> float:
+    """The same as last time: the claims known so far of the latest `horizon` periods."""
+    events, timeline = table.events, table.timeline
+    amounts = events.claims if measure == "claims" or events.cost is None else events.cost
+    calendar = table.cohorts["sale"].to_numpy()[table.exposure.profiles.cohort[events.profile]]
+    recent = calendar + events.age > timeline.last_calendar - horizon
+    return float(np.nansum(amounts[recent]))
 
 
 def _what_followed(

@@ -18,13 +18,18 @@ from warrantyglm.regression.estimation import FitState
 from warrantyglm.regression.scatter import period_years
 from warrantyglm.regression.solver.newton import Solution, newton
 from warrantyglm.regression.solver.observations import TableCells
+from warrantyglm.regression.solver.problem import LogLinearModel
 from warrantyglm.regression.solver.separable import sums_for
 from warrantyglm.tables.table import ClaimTable
 
 _MOST_FREE = 130  # periods; with more, each one's own effect is too slight to be worth a column
+_OF_CALENDAR = ("rw(calendar)", "(1|calendar)")
+_ABSENT = 1e12  # a penalty
 _FEWEST_STEPS = 3
 _ORIGINS = 8
+_ENOUGH = 0.5  # a step that gains less leaves an error far below that of the estimates
 _FEWEST_CLAIMS = 15  # before a past period, for a forecast from it to say anything
+_FADING = 0.85  # the weight of each trial beside that of the next
 _TAILS = 5.0  # degrees of freedom of the errors, so that one wild quarter does not settle all
 
 
@@ -34,12 +39,13 @@ class Candidate(NamedTuple):
     name: str
     half_life: float
     prior: float
+    without: tuple[str, ...] = ()  # terms that it leaves out
 
 
 CANDIDATES = (
-    Candidate("the whole history", np.inf, 0.8),
-    Candidate("mostly the last year", 2.0, 0.1),
-    Candidate("mostly the last quarter", 0.6, 0.1),
+    Candidate("the whole history", np.inf, 0.5),
+    Candidate("mostly the last year", 2.0, 0.2, _OF_CALENDAR),
+    Candidate("mostly the last quarter", 0.5, 0.3, (*_OF_CALENDAR, "season(calendar)")),
 )
 
 
@@ -88,7 +94,15 @@ class Trials:
         """The fit as it would have been made at the end of the period `last`."""
         past = last - self._calendar
         weights = (past >= 0) * 0.5 ** (past.clip(0) / (candidate.half_life * self.step))
-        return self._moved(weights, start or self.fit.solution)
+        model, start = self.fit.solution.model, start or self.fit.solution
+        absent = {name: _ABSENT for name in candidate.without if name in model.penalty}
+        model = self._weighted(weights, absent)
+        beta = start.beta * (model.precision < _ABSENT)
+        with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+            try:
+                return newton(sums_for(model), model, beta, basis=start.basis, enough=_ENOUGH)[0]
+            except np.linalg.LinAlgError:
+                return replace(start, converged=False)
 
     @cached_property
     def record(self) -> pd.DataFrame:
@@ -105,7 +119,7 @@ class Trials:
                 break
             sold = self._observed.grid.sale[:, None] <= last
             ahead = sold & (self._calendar > last) & (self._calendar <= last + self.step)
-            outcome = replace(self.fit.solution.model, observed=self._weighted(1.0 * ahead))
+            outcome = self._weighted(1.0 * ahead, {})
             sums, actual = sums_for(outcome), float(outcome.observed.claimed.amount.sum())
             trial = []
             for candidate in CANDIDATES:
@@ -118,38 +132,37 @@ class Trials:
             rows += trial if len(trial) == len(CANDIDATES) else []
         return pd.DataFrame(rows, columns=["candidate", "last", "expected", "actual", "variance"])
 
-    def weights(self) -> tuple[FloatArray, float]:
-        """Each candidate's weight, and the variance a period of the errors that none foresaw."""
+    def weights(self) -> tuple[FloatArray, FloatArray]:
+        """Each candidate's weight, and the variance a period of the errors that it did not foresee."""
         priors = np.array([candidate.prior for candidate in CANDIDATES])
         if self.record.empty:
-            return np.eye(len(priors))[0], 0.0
+            return np.eye(len(priors))[0], 0 * priors
         expected, actual, variance = (
             self.record[name].to_numpy().reshape(-1, len(priors))
             for name in ("expected", "actual", "variance")
         )
-        errors = np.log((actual + 0.5) / (expected + 0.5))
-        excess = np.array([_excess(*pair) for pair in zip(errors.T, variance.T, strict=True)])
+        errors, fading = (
+            np.log((actual + 0.5) / (expected + 0.5)),
+            _FADING ** np.arange(len(actual)),
+        )
+        excess = np.array(
+            [_excess(*pair, fading) for pair in zip(errors.T, variance.T, strict=True)]
+        )
         whole = variance + excess
         scores = -np.log(whole) / 2 - (_TAILS + 1) / 2 * np.log1p(errors**2 / whole / _TAILS)
-        weights = special.softmax(np.log(priors) + scores.sum(axis=0))
-        blended = np.log((actual[:, 0] + 0.5) / (expected @ weights + 0.5))
+        weights = special.softmax(np.log(priors) + fading @ scores / fading.mean())
         # The mean of a walk over n steps has about a third of the variance of its end.
-        of_mean = (self.step + 1) * (2 * self.step + 1) / (6 * self.step)
-        return weights, _excess(blended, variance @ weights) / of_mean
+        return weights, excess * 6 * self.step / ((self.step + 1) * (2 * self.step + 1))
 
-    def _moved(self, weights: FloatArray, start: Solution) -> Solution:
-        model = replace(self.fit.solution.model, observed=self._weighted(weights))
-        vars(model)["layout"] = self.fit.solution.model.layout
-        with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-            try:
-                return newton(sums_for(model), model, start.beta, basis=start.basis)[0]
-            except np.linalg.LinAlgError:
-                return replace(start, converged=False)
-
-    def _weighted(self, weights: FloatArray) -> TableCells:
-        observed = replace(self._observed, weights=weights)
-        vars(observed)["grid"] = self._observed.grid
-        return observed
+    def _weighted(self, weights: FloatArray, penalty: dict[str, float]) -> LogLinearModel:
+        """The model on reweighted cells, with all that does not depend on the weights kept."""
+        fitted, observed = self.fit.solution.model, replace(self._observed, weights=weights)
+        claimed = self._observed.claimed
+        amounts = claimed.amount * weights[claimed.index["row"], claimed.index["age"]]
+        vars(observed).update(grid=self._observed.grid, claimed=claimed._replace(amount=amounts))
+        model = replace(fitted, observed=observed, penalty={**fitted.penalty, **penalty})
+        vars(model).update(layout=fitted.layout, claimed_rows=fitted.claimed_rows)
+        return model
 
     @property
     def _observed(self) -> TableCells:
@@ -162,11 +175,11 @@ class Trials:
         return np.add.outer(self._observed.grid.sale, np.arange(self.fit.table.exposure.n_ages))
 
 
-def _excess(errors: FloatArray, variances: FloatArray) -> float:
+def _excess(errors: FloatArray, variances: FloatArray, weights: FloatArray) -> float:
     """The variance to add to each, for the errors to be no larger than chance often makes them."""
     allowed = 1 + np.sqrt(2 / len(errors)) / 2
 
     def surplus(added: float) -> float:
-        return float(np.mean(errors**2 / (variances + added)) - allowed)
+        return float(np.average(errors**2 / (variances + added), weights=weights) - allowed)
 
     return optimize.brentq(surplus, 0, np.max(errors**2)) if surplus(0) > 0 else 0.0

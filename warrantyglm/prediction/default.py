@@ -23,7 +23,7 @@ from warrantyglm.tables.table import ClaimTable
 from warrantyglm.validation import check_type
 
 FEWEST_CLAIMS = 10  # with fewer, the variances cannot be estimated and plain rates serve better
-_SLIGHT = 0.02  # a candidate with less weight is dropped
+_SLIGHT = 0.15  # a candidate with less weight is dropped, or its width would be paid for in vain
 _SHOWN = 0.02  # the SD of a term's part of the log rate, below which it is not worth a word
 _TAIL_DOUBT = 0.12  # at unseen ages, the least variance that a year adds to the log rate
 _WORDS = {
@@ -44,7 +44,6 @@ class DefaultModel(Result, Forecastable):
     weights: pd.Series  # of the candidates
     track_record: pd.DataFrame  # each candidate's forecasts of the table's past
     _members: tuple[Member, ...]
-    _shock: float
     _table: ClaimTable
 
     model_name = "default model"
@@ -69,10 +68,8 @@ class DefaultModel(Result, Forecastable):
                 found.append(f"{words}, by about {spread:.0%}.")
         if self.weights.iloc[0] < 0.5:
             found.append(f"Its past was best forecast from {self.weights.idxmax()}.")
-        if self._shock:
-            found.append(
-                "Past forecasts missed by more than the model allows, so limits are wider."
-            )
+        if any(member.shock and member.weight > 0.5 for member in self._members):
+            found.append("Past forecasts missed by more than the model allows: limits are wider.")
         return found or ["Beyond age, nothing but chance is evident."]
 
     def to_frame(self) -> pd.DataFrame:
@@ -123,7 +120,7 @@ class DefaultModel(Result, Forecastable):
         table = self.fit.table
         least = {"rw(age)": _TAIL_DOUBT * (period_years(table) or 1 / 12)}
         by = list(self._table.by) if plan.by is None and table.by != self._table.by else plan.by
-        made = PosteriorProjection.of(self._members, replace(plan, by=by), least)
+        made = PosteriorProjection.of(self.fit, self._members, replace(plan, by=by), least)
         staying, exits = still_in_service(table, made.future)
         layout, notes = made.layout, without_notes(made.layout.notes, "at zero")
         assumptions = dict(layout.assumptions)
@@ -137,7 +134,7 @@ class DefaultModel(Result, Forecastable):
             )
         facts = {**layout.facts, "model": f"the default model. {' '.join(self.findings)}"}
         layout = replace(layout, facts=facts, notes=notes, assumptions=assumptions)
-        return replace(made, layout=layout, mean=made.mean * staying, shock=self._shock)
+        return replace(made, layout=layout, mean=made.mean * staying)
 
     def _number(self, name: object) -> int:
         return list(self.fit.solution.model.design.terms).index(str(name))
@@ -156,7 +153,7 @@ class DefaultModel(Result, Forecastable):
 
 @documented
 def default_model(table: ClaimTable) -> DefaultModel:
-    """Fit age, cohort, calendar time, season and the table's groups, each shrunk to what is evident.
+    """Fit age, cohort, calendar time, season and the table's groups, as far as each is evident.
 
     Versions that forget the past at different speeds are weighted by how they would have forecast
     it. A usage limit, and cover that depends on the claim, are allowed for.
@@ -194,21 +191,22 @@ def default_model(table: ClaimTable) -> DefaultModel:
         fit = RegressionFit.estimate(glm(default_formula(fitted), fitted), FitOptions(rough=True))
     if not fit.converged:
         raise ModelError("The default model did not converge. Forecast from wg.claim_rates(table).")
-    trials, now = Trials(fit), fitted.timeline.last_calendar
-    weights, shock = trials.weights()
-    members = {
-        candidate.name: Member(
-            fit, fit.solution if number == 0 else trials.solution(candidate, now), weight
-        )
-        for number, (candidate, weight) in enumerate(zip(CANDIDATES, weights, strict=True))
-        if weight >= _SLIGHT
-    }
-    members = {name: m for name, m in members.items() if m.solution.converged}
-    members = members or {CANDIDATES[0].name: Member(fit, fit.solution)}
+    return _weighed(fit, table)
+
+
+def _weighed(fit: RegressionFit, table: ClaimTable) -> DefaultModel:
+    trials, now, members = Trials(fit), fit.table.timeline.last_calendar, dict[str, Member]()
+    for candidate, weight, shock in zip(CANDIDATES, *trials.weights(), strict=True):
+        if weight >= _SLIGHT:
+            forgets = np.isfinite(candidate.half_life)
+            solution = trials.solution(candidate, now) if forgets else fit.solution
+            if solution.converged:
+                members[candidate.name] = Member(solution, weight, shock)
+    members = members or {CANDIDATES[0].name: Member(fit.solution)}
     shares = pd.Series({name: member.weight for name, member in members.items()}, name="weight")
     shares = (shares / shares.sum()).reindex([each.name for each in CANDIDATES], fill_value=0.0)
     kept = tuple(member._replace(weight=shares[name]) for name, member in members.items())
-    return DefaultModel(fit, shares, trials.record, kept, shock, table)
+    return DefaultModel(fit, shares, trials.record, kept, table)
 
 
 def model_for(given: Forecastable | ClaimTable, plan: ForecastPlan | None = None) -> Forecastable:

@@ -11,7 +11,7 @@ _RECENT = 6  # the latest periods are this fraction of the history
 
 
 def check_track_record(model: RateModel, ahead: FloatArray, cells: Cells) -> list[str]:
-    """Compare claims with the fit in the latest periods, and in the cohorts that will claim next."""
+    """Compare claims with the fit in the latest periods, and in the cohorts still to claim."""
     seen, table = model.observed, model.table
     if not ahead.any() or table.timeline.last_calendar < _RECENT:
         return []

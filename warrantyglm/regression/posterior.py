@@ -2,11 +2,11 @@
 
 A draw has the coefficients from their normal posterior, and fresh values for what no claim has
 informed: new levels, later steps of a walk, and a negative binomial's cells. The variances behind
-those fresh values are drawn too. Each cell's draws are scaled to have its fitted rate as their mean.
+those fresh values are drawn too. Each cell's draws are scaled to average its fitted rate.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -59,6 +59,12 @@ class PosteriorRates:
         """The cells whose age or period the fixed terms do not reach, so that the last is used."""
         return self._design[2]
 
+    def under(self, solution: Solution) -> "PosteriorRates":
+        """The same cells under another solution of the model."""
+        other = replace(self, solution=solution)
+        vars(other).update(_design=self._design, _parts=self._parts)
+        return other
+
     def factors(self, rng: np.random.Generator, size: int, errors: FloatArray) -> FloatArray:
         """Each cell's rate over `rates`, a column for each draw of the exposure's `errors`."""
         logs = self._logs(rng, size, errors) - self._variances[:, None] / 2
@@ -89,8 +95,11 @@ class PosteriorRates:
         spread = divide(errors, marginal.variances + errors)[:, None]
         centres = (marginal.variances + errors / 2)[:, None]
         draws = centres * np.exp(spread * rng.standard_normal((len(errors), size)) - spread**2 / 2)
+        # A term that this solution has penalised away takes no further steps.
+        own, fitted = self.solution.model.penalty, marginal.solution.model.penalty
+        draws *= np.array([fitted[term.name] / own[term.name] for term in marginal.terms])[:, None]
         pairs = zip(marginal.terms, draws, strict=True)
-        return {term.name: own.clip(self.least.get(term.name, 0)) for term, own in pairs}
+        return {term.name: each.clip(self.least.get(term.name, 0)) for term, each in pairs}
 
     @cached_property
     def _variances(self) -> FloatArray:

@@ -23,33 +23,40 @@ _MEMORY = 24  # periods
 
 
 class Member(NamedTuple):
-    """One of the models that a forecast is drawn from, with the share of the draws that it gets."""
+    """One of the solutions that a forecast is drawn from, with the share of the draws that it gets.
 
-    fit: FitState
+    `shock` is the variance that each period adds to a further walk in the log rate of every cell.
+    """
+
     solution: Solution
     weight: float = 1.0
+    shock: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PosteriorProjection(TableProjection):
-    """`shock` is the variance that each period adds to a walk in the log rate of every cell."""
+    """Each draw takes one member's rates."""
 
     rates: Sequence[PosteriorRates]
     weights: FloatArray
+    shocks: FloatArray
     components: VarianceComponents
-    shock: float = 0.0
 
     @classmethod
     def of(
-        cls, members: Sequence[Member], plan: ForecastPlan, least: Mapping[str, float] | None = None
+        cls,
+        fit: FitState,
+        members: Sequence[Member],
+        plan: ForecastPlan,
+        least: Mapping[str, float] | None = None,
     ) -> "PosteriorProjection":
-        """The members are of one table, and the first speaks for them."""
+        """`least` has the least variance of the unseen steps of some terms."""
         others = (name for name in OF_TABLES if getattr(plan, name) != "formula")
         plan.refuse("a model whose own terms carry it forward", *others)
-        fit = members[0].fit
         model = RegressionModel(fit)
         future = future_of(model, plan)
-        rates = [PosteriorRates(m.fit, m.solution, future.cells, least or {}) for m in members]
+        first = PosteriorRates(fit, members[0].solution, future.cells, least or {})
+        rates = [first.under(member.solution) for member in members]
         weights = np.array([member.weight for member in members])
         components, assumptions = (
             fit.covariance.components,
@@ -64,6 +71,7 @@ class PosteriorProjection(TableProjection):
             n_types=fit.table.n_types,
             rates=rates,
             weights=weights,
+            shocks=np.array([member.shock for member in members]),
             components=components,
         )
 
@@ -88,7 +96,9 @@ class PosteriorProjection(TableProjection):
                 )
             if relative.shape[1] == len(errors):
                 means *= (1 + relative @ errors).clip(0)
-            return (means * exposure[:, None] * self._shocks(rng, size)[future.period]).T
+            return (
+                means * exposure[:, None] * self._walks(rng, self.shocks[member])[future.period]
+            ).T
 
         return SimulatedProjection(
             layout=replace(self.layout, cells=cells),
@@ -99,14 +109,15 @@ class PosteriorProjection(TableProjection):
             centred=True,
         ).summed(seed, prices)
 
-    def _shocks(self, rng: np.random.Generator, size: int) -> FloatArray:
-        """A factor for period 0, 1, 2, ... It fades as `_MEMORY` passes, so its spread is bounded."""
-        logs = np.zeros((len(self.layout.periods) + 1, size))
-        kept = np.exp(-1 / _MEMORY)
-        for period in range(1, len(logs) if self.shock else 0):
-            logs[period] = kept * logs[period - 1] + np.sqrt(self.shock) * rng.standard_normal(size)
-        variances = self.shock * (1 - kept ** (2 * np.arange(len(logs)))) / (1 - kept**2)
-        return np.exp(logs - variances[:, None] / 2)
+    def _walks(self, rng: np.random.Generator, shocks: FloatArray) -> FloatArray:
+        """A factor for period 0, 1, 2, ... Steps fade over `_MEMORY`, so its spread is bounded."""
+        logs, kept = np.zeros((len(self.layout.periods) + 1, len(shocks))), np.exp(-1 / _MEMORY)
+        for period in range(1, len(logs) if shocks.any() else 0):
+            logs[period] = kept * logs[period - 1] + np.sqrt(shocks) * rng.standard_normal(
+                len(shocks)
+            )
+        variances = np.outer((1 - kept ** (2 * np.arange(len(logs)))) / (1 - kept**2), shocks)
+        return np.exp(logs - variances / 2)
 
 
 def _assumptions(

@@ -225,7 +225,7 @@ class RegressionFit(FitState, Result, Forecastable):
     def project(self, plan: ForecastPlan) -> Projection:
         """The fitted rates carried into the future, for `forecast` and `reserve`."""
         if self.marginal is not None or np.isfinite(self.theta):
-            return PosteriorProjection.of([Member(self, self.working)], plan)
+            return PosteriorProjection.of(self, [Member(self.working)], plan)
         return AnalyticProjection.of_fit(self, RegressionModel, plan)
 
     def suits_report(self, table: ClaimTable | None) -> bool:

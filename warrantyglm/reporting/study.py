@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import pandas as pd
@@ -14,6 +14,7 @@ from warrantyglm.data.production import DERIVED, OF_SALE
 from warrantyglm.errors import WarrantyError
 from warrantyglm.monitoring import EarlyWarning, monitor
 from warrantyglm.prediction import Forecast, Reserve, forecast, reserve
+from warrantyglm.prediction.default import model_for
 from warrantyglm.projection.protocol import Forecastable
 from warrantyglm.rates import ClaimRates, claim_rates, claims_per_thousand
 from warrantyglm.rates.service import InService
@@ -263,11 +264,9 @@ class Study:
             # Pooled rates would carry the claims of a short cover on through the longest.
             apart = self.table.retabulate(by=column)
             return self.attempt("The forecast", lambda: claim_rates(apart, by=column))
-        periods = self.comparison
-        if periods is None or periods.overall.pvalue >= 1 - self.level:
-            return self.overall
-        # A period without claims has a fitted rate of zero, which is no basis for a reserve.
-        return periods.fit if periods.frame["claims"].all() else self.overall
+        if self.table is None:
+            return None
+        return self.attempt("The forecast", partial(model_for, self.table))
 
     @cached_property
     def forecasts(self) -> list[Forecast]:

@@ -53,7 +53,7 @@ class GridSums(CellwiseSums):
         size = len(observed.axes["row"]) * len(observed.axes["calendar"])
         if sum(map(len, own.values())) < len(parts) or timed > _MOST_TIMED or size > _MOST_ENTRIES:
             return None
-        x = {axis: layout.matrix(layout.whole_axis(axis), own[axis]) for axis in AXES}
+        x = {axis: layout.along(axis, own[axis]) for axis in AXES}
         terms = {axis: [model.design.terms[term.name] for term in own[axis]] for axis in AXES}
         return cls(model, observed, x, terms)
 
@@ -76,8 +76,8 @@ class GridSums(CellwiseSums):
             else:
                 both = mu if other == "age" else shifted(mu, self._sale, self._n_calendar)
             summed = self.x[axis].rmatmul(both.T)
-            for columns in self.terms[axis]:
-                for timed in self.terms[other]:
+            for timed in self.terms[other]:
+                for columns in self.terms[axis]:
                     gram.add_pair(columns, timed, summed[:, columns].T @ self._written[timed.start])
         return Moments(float(margins["age"].sum()), first, gram)
 
@@ -93,7 +93,7 @@ class GridSums(CellwiseSums):
                 [
                     (
                         slice(0, exposure.n_cohorts),
-                        self._exposure.reshape(-1, n_types, exposure.n_ages),
+                        exposure.by_type(n_types),
                     )
                 ]
             )

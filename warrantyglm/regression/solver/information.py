@@ -93,7 +93,7 @@ class Gram:
     def _place(self, columns: slice | IntArray) -> Any:
         if not isinstance(columns, slice):
             return np.searchsorted(self.rest, columns)
-        start = int(np.searchsorted(self.rest, columns.start))
+        start = columns.start - len(self.diagonal) * (columns.start >= self.absorbed.stop)
         return slice(start, start + columns.stop - columns.start)
 
 

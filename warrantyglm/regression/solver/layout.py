@@ -41,6 +41,9 @@ class DesignLayout:
     axes: Mapping[str, pd.DataFrame]
     _values: dict[Factor, Any] = field(default_factory=dict, repr=False)
     _slots_on_axis: dict[Term, list[Slot]] = field(default_factory=dict, repr=False)
+    _whole_axes: dict[tuple[str, tuple[Term, ...]], DesignMatrix] = field(
+        default_factory=dict, repr=False
+    )
 
     @property
     def width(self) -> int:
@@ -118,6 +121,12 @@ class DesignLayout:
     def whole_axis(self, axis: str) -> Index:
         """Every place on one axis."""
         return {axis: np.arange(len(self.axes[axis]))}
+
+    def along(self, axis: str, terms: Sequence[Term]) -> DesignMatrix:
+        """The columns of these terms at every place on their axis."""
+        if (key := (axis, tuple(terms))) not in self._whole_axes:
+            self._whole_axes[key] = self.matrix(self.whole_axis(axis), terms)
+        return self._whole_axes[key]
 
     @cached_property
     def _homes(self) -> dict[str, str]:

@@ -19,7 +19,13 @@ from warrantyglm.formula.terms import Term
 from warrantyglm.numerics.arrays import BoolArray, FloatArray
 from warrantyglm.regression.solver.cellwise import CellwiseSums, means
 from warrantyglm.regression.solver.information import Basis, Information
-from warrantyglm.regression.solver.newton import Solution, newton, penalised_information, solve
+from warrantyglm.regression.solver.newton import (
+    GAIN_TOL,
+    Solution,
+    newton,
+    penalised_information,
+    solve,
+)
 from warrantyglm.regression.solver.problem import LogLinearModel
 from warrantyglm.regression.solver.separable import Sums, sums_for
 
@@ -109,7 +115,7 @@ class MarginalFit:
         average = np.diag(pulls @ self.solution.beta) - pulls @ self.moves.T
         return average / model.scale - self.fisher
 
-    def at(self, variances: FloatArray) -> "MarginalFit":
+    def at(self, variances: FloatArray, enough: float = GAIN_TOL) -> "MarginalFit":
         """The penalised solution under other variances, from this one as a start."""
         scale = self.solution.model.scale
         penalty = {term.name: scale / v for term, v in zip(self.terms, variances, strict=True)}
@@ -117,7 +123,9 @@ class MarginalFit:
         for _ in range(_MAX_ITER):
             start, before = fit.solution, fit.tilt
             with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-                solution = newton(self.sums, model, start.beta, basis=start.basis, tilt=before)[0]
+                solution = newton(
+                    self.sums, model, start.beta, basis=start.basis, tilt=before, enough=enough
+                )[0]
             fit = replace(fit, solution=solution, integrated=solution.information)
             if self.method == "reml":
                 break
@@ -135,6 +143,7 @@ class MarginalFit:
             variances[number], movable[number] = max(variance, self.lowest[number]), False
         fit = self.at(variances) if held else self
         highest = self.lowest * _LARGEST * self.solution.total / _ZERO_DF
+        enough = GAIN_TOL if exact else max(gain**2 / 10, GAIN_TOL)
         for _ in range(_MAX_ITER):
             gradient = fit.gradient(exact=exact)
             bound = np.where(gradient < 0, fit.at_zero, fit.variances >= highest * (1 - 1e-9))
@@ -146,7 +155,7 @@ class MarginalFit:
             room = np.maximum(_GROW, self.lowest * _RESTART / fit.variances)
             step = step / max(1, (step / room).max())
             for _ in range(8):
-                trial = fit.at((fit.variances * (1 + step)).clip(self.lowest, highest))
+                trial = fit.at((fit.variances * (1 + step)).clip(self.lowest, highest), enough)
                 if trial.solution.converged and trial.value >= floor:
                     break
                 step = step / 3

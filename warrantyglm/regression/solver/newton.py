@@ -16,7 +16,7 @@ from warrantyglm.regression.solver.problem import LogLinearModel, expected_claim
 from warrantyglm.regression.solver.separable import SeparableSums, Sums, sums_for
 
 MAX_ITER = 100
-_GAIN_TOL = 1e-14  # a gain in log-likelihood this small moves no coefficient by 2e-7 of its error
+GAIN_TOL = 1e-14  # a gain in log-likelihood this small moves no coefficient by 2e-7 of its error
 _SEPARATION_TOL = 1e-7  # below this gain, steps that shrink only linearly mean separation
 _LARGE_TABLE = 200_000  # cells
 _MAX_DENSE_COLUMNS = 400  # columns
@@ -161,10 +161,12 @@ def newton(
     *,
     basis: Basis | None = None,
     tilt: FloatArray | float = 0.0,
+    enough: float = GAIN_TOL,
 ) -> tuple[Solution, FloatArray | None]:
     """Where the steps ended, and under separation the direction of recession.
 
-    `model` is that of the sums but for its penalty. `tilt` is added to the gradient.
+    `model` is that of the sums but for its penalty. `tilt` is added to the gradient. The last step
+    is the first that gains less than `enough`.
     """
     claims, moments, before = model.observed.claimed.amount.sum(), sums.moments(beta), np.inf
     basis, information = penalised_information(model, moments, basis)
@@ -182,7 +184,7 @@ def newton(
         if linear and (fall := sums.lowest(step)) < -0.5:
             if model.claimed_rows.matvec(step).min() > -1e-3:
                 return here(False), step * max(1, -0.9 / fall)
-        elif linear or gain < _GAIN_TOL * min(claims, 1):
+        elif linear or gain < enough * min(claims, 1):
             beta = beta + step
             moments = moments._replace(total=moments.total + float(moments.first @ step))
             return here(True), None
