@@ -46,6 +46,8 @@ def results():
             "fit.calendar_effect": fit.calendar_effect(),
             "fit.residuals": fit.residuals(),
             "compare_periods": periods,
+            "check_fix": wg.check_fix(data, "2023-10-01"),
+            "default_model": wg.default_model(table),
             "periods.change": periods.change,
             "named_model.run": wg.named_model("trend").run(table),
             "forecast": wg.forecast(rates),

@@ -12,6 +12,8 @@ from warrantyglm.cli.arguments import in_flags, make_parser
 from warrantyglm.cli.inputs import input_paths, models, read, table_of
 from warrantyglm.data.simulate import AS_OF, demo_fleet
 from warrantyglm.errors import OptionError
+from warrantyglm.prediction.default import covers_apart
+from warrantyglm.projection.protocol import Forecastable
 from warrantyglm.rates import claim_rates, cost_rates
 from warrantyglm.regression import compare_periods, named_models
 from warrantyglm.regression.catalogue import Answer
@@ -120,20 +122,23 @@ def forecast(options: Namespace) -> Printed:
     if len(options.formula) + len(options.model) > 1:
         raise OptionError("A forecast takes one --formula or one --model.")
     table = table_of(read(options), options)
-    # Claims under different covers stop at different ages, so they are forecast apart.
-    apart = [name for name in [claims_column(table.data)] if name]
-    if apart and not set(apart) <= set(table.by):
-        table = table.retabulate(by=[*table.by, *apart])
-    if apart and not options.formula and not options.model:
-        options.by, apart = [], [*table.by]
-    fitted = [m.fit if isinstance(m, Answer) else m for m in models(table, options)]
-    basis = fitted[0] if fitted else claim_rates(table, options.variance, options.dispersion, apart)
+    chosen = options.formula or options.model or options.variance or options.dispersion
+    basis = _chosen_basis(table, options) if chosen or options.group else table
     shared = {name: getattr(options, name) for name in ("level", "seed", "tail", "cover")}
     if options.reserve:
         result = prediction.reserve(basis, horizon=options.horizon, **shared, **money)
         return _printed([_text(result)], target, result.to_frame())
     claims = prediction.forecast(basis, _horizon(table, options), options.future_sales, **shared)
     return _printed([_text(claims)], target, claims.to_frame())
+
+
+def _chosen_basis(table: ClaimTable, options: Namespace) -> Forecastable:
+    # Claims under different covers stop at different ages, so they are forecast apart.
+    table = covers_apart(table)
+    if claims_column(table.data) and not options.formula and not options.model:
+        return claim_rates(table, options.variance, options.dispersion, list(table.by))
+    fitted = [m.fit if isinstance(m, Answer) else m for m in models(table, options)]
+    return fitted[0] if fitted else claim_rates(table, options.variance, options.dispersion)
 
 
 def monitor(options: Namespace) -> Printed:
@@ -161,6 +166,7 @@ def report(options: Namespace) -> Printed:
         options.seed,
         options.horizon,
         _command(options.words),
+        by_default=not (options.formula or options.model or options.variance or options.dispersion),
     )
     write_report(study, target, options.title, in_flags)
     return Printed(f"Wrote {target}\n")

@@ -119,8 +119,9 @@ class Trials:
                 break
             sold = self._observed.grid.sale[:, None] <= last
             ahead = sold & (self._calendar > last) & (self._calendar <= last + self.step)
-            outcome = self._weighted(1.0 * ahead, {})
+            outcome = self._weighted(ahead.astype(float), {})
             sums, actual = sums_for(outcome), float(outcome.observed.claimed.amount.sum())
+            naive = float(claimed.amount[(before <= last) & (before > last - self.step)].sum())
             trial = []
             for candidate in CANDIDATES:
                 starts[candidate] = solution = self.solution(candidate, last, starts[candidate])
@@ -128,12 +129,13 @@ class Trials:
                 if solution.converged and expected > 0:
                     error = float(gradient @ solution.information.solve(gradient)) / expected**2
                     variance = solution.model.scale * (error + 1 / max(expected, 1))
-                    trial.append((candidate.name, last, expected, actual, variance))
+                    trial.append((candidate.name, last, expected, actual, naive, variance))
             rows += trial if len(trial) == len(CANDIDATES) else []
-        return pd.DataFrame(rows, columns=["candidate", "last", "expected", "actual", "variance"])
+        names = ["candidate", "last", "expected", "actual", "naive", "variance"]
+        return pd.DataFrame(rows, columns=names)
 
     def weights(self) -> tuple[FloatArray, FloatArray]:
-        """Each candidate's weight, and the variance a period of the errors that it did not foresee."""
+        """Each candidate's weight, and the variance a period of its unforeseen errors."""
         priors = np.array([candidate.prior for candidate in CANDIDATES])
         if self.record.empty:
             return np.eye(len(priors))[0], 0 * priors
@@ -143,7 +145,7 @@ class Trials:
         )
         errors, fading = (
             np.log((actual + 0.5) / (expected + 0.5)),
-            _FADING ** np.arange(len(actual)),
+            np.power(_FADING, np.arange(len(actual)), dtype=float),
         )
         excess = np.array(
             [_excess(*pair, fading) for pair in zip(errors.T, variance.T, strict=True)]

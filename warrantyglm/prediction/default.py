@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.warranty import MixedWarranty
 from warrantyglm.docstrings import documented
 from warrantyglm.errors import ModelError, quietly, without_notes
 from warrantyglm.plotting import Axes
@@ -19,6 +18,7 @@ from warrantyglm.regression.options import FitOptions
 from warrantyglm.regression.posterior_projection import Member, PosteriorProjection
 from warrantyglm.regression.scatter import period_years
 from warrantyglm.results import Description, Result
+from warrantyglm.tables.cover import claims_column
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.validation import check_type
 
@@ -69,7 +69,7 @@ class DefaultModel(Result, Forecastable):
         if self.weights.iloc[0] < 0.5:
             found.append(f"Its past was best forecast from {self.weights.idxmax()}.")
         if any(member.shock and member.weight > 0.5 for member in self._members):
-            found.append("Past forecasts missed by more than the model allows: limits are wider.")
+            found.append("The limits allow for past misses that the model cannot explain.")
         return found or ["Beyond age, nothing but chance is evident."]
 
     def to_frame(self) -> pd.DataFrame:
@@ -96,6 +96,7 @@ class DefaultModel(Result, Forecastable):
             f"{name} {weight:.0%}" for name, weight in self.weights.items() if weight
         )
         facts = {"formula": self.formula, "found": " ".join(self.findings), "weights": weights}
+        facts |= self._record_in_words()
         return Description("The default model", facts, without_notes(self.fit.notes, "at zero"))
 
     def plot(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
@@ -133,11 +134,27 @@ class DefaultModel(Result, Forecastable):
                 "the claims at later ages will be near the upper limit, or above it.",
             )
         facts = {**layout.facts, "model": f"the default model. {' '.join(self.findings)}"}
+        facts |= self._record_in_words()
         layout = replace(layout, facts=facts, notes=notes, assumptions=assumptions)
         return replace(made, layout=layout, mean=made.mean * staying)
 
     def _number(self, name: object) -> int:
         return list(self.fit.solution.model.design.terms).index(str(name))
+
+    def _record_in_words(self) -> dict[str, str]:
+        record = self.track_record
+        blended = record.assign(expected=record["expected"] * record["candidate"].map(self.weights))
+        each = blended.groupby("last").agg({"expected": "sum", "actual": "first", "naive": "first"})
+        if not (total := each["actual"].sum()):
+            return {}
+        own, naive = (
+            (each[name] - each["actual"]).abs().sum() / total for name in ("expected", "naive")
+        )
+        text = (
+            f'{own:.0%} out over {len(each)} past forecasts, where "the same as last time" was '
+            f"{naive:.0%} out. They had hindsight of the variances and weights; backtest has none"
+        )
+        return {"track record": text}
 
     def _is_climbing(self) -> bool:
         """Whether the oldest quarter of the ages has a clearly higher rate than the one before."""
@@ -180,14 +197,8 @@ def default_model(table: ClaimTable) -> DefaultModel:
             f"{count:g} claims are too few for the default model. wg.forecast(table) then uses "
             "wg.claim_rates(table)."
         )
-    fitted, warranty = table, table.warranty
     with quietly():  # the table has given its own warnings, and the fit's are kept as notes
-        if isinstance(warranty, MixedWarranty) and not warranty.by_unit and table.data is not None:
-            lacking = [name for name in warranty.columns if name not in table.types]
-            fitted = (
-                table.retabulate(by=[*table.by, *lacking], delay=table.delay) if lacking else table
-            )
-        fitted = fitted.per_covered
+        fitted = covers_apart(table).per_covered
         fit = RegressionFit.estimate(glm(default_formula(fitted), fitted), FitOptions(rough=True))
     if not fit.converged:
         raise ModelError("The default model did not converge. Forecast from wg.claim_rates(table).")
@@ -220,5 +231,13 @@ def model_for(given: Forecastable | ClaimTable, plan: ForecastPlan | None = None
         getattr(plan, name) not in (None, "auto") for name in OF_TABLES
     )
     if ruled or given.events.claims.sum() < FEWEST_CLAIMS:
-        return claim_rates(given, by=list(given.by))
+        table = covers_apart(given)
+        return claim_rates(table, by=list(table.by))
     return default_model(given)
+
+
+def covers_apart(table: ClaimTable) -> ClaimTable:
+    """The table by the column of the claims on which their cover depends, if there is one."""
+    if (column := claims_column(table.data)) is None or column in table.by:
+        return table
+    return table.retabulate(by=[*table.by, column])

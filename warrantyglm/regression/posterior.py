@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from warrantyglm.errors import ModelError
+from warrantyglm.errors import ModelError, Note
 from warrantyglm.formula.penalised import unseen_columns
 from warrantyglm.formula.terms import Term
 from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray, distinct_rows, divide
@@ -119,7 +119,7 @@ class PosteriorRates:
             unknown, reason = layout.unknown(index, layout.factors)
             if not self.solution.basis.kept.all():
                 fitted = FittedCells.at(self.solution, layout, index)
-                unknown, reason = np.isnan(fitted.rates), fitted.reason
+                unknown, reason = np.isnan(fitted.rates), Note(fitted.reason)
             if not unknown.any():
                 return layout, index, held
             if name:

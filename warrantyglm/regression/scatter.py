@@ -155,7 +155,7 @@ class Totals:
             pvalue = float(special.chdtrc(rank, explained))
             season = season._replace(ratio=explained / rank, pvalue=pvalue, sd=sd)
             expected = expected * np.exp(divide(waves @ slopes, np.sqrt(expected)))
-        shocks = self._pearson(claims, expected, 1 + 4 * wavy, 1.0)
+        shocks = self._pearson(claims, expected, 5 if wavy else 1, 1.0)
         return season, Scatter("Calendar periods", ("rw(calendar)", "(1|calendar)"), *shocks)
 
     def over_age(self, n_parameters: int) -> Scatter:
@@ -168,7 +168,7 @@ class Totals:
         claims: FloatArray, expected: FloatArray, n_parameters: float, noise: float
     ) -> tuple[float, float, float]:
         used = expected >= _FEWEST_EXPECTED
-        if (df := np.count_nonzero(used) - n_parameters) < _FEWEST_DF:
+        if (df := float(np.count_nonzero(used) - n_parameters)) < _FEWEST_DF:
             return 1.0, 1.0, 0.0
         claims, expected = claims[used], expected[used]
         ratio = float(np.sum((claims - expected) ** 2 / expected)) / noise / df

@@ -24,7 +24,6 @@ from warrantyglm.regression.periods import PeriodComparison
 from warrantyglm.reporting.document import Exhibit, Finding
 from warrantyglm.results import Result
 from warrantyglm.tables import ClaimTable, tabulate
-from warrantyglm.tables.cover import claims_column
 from warrantyglm.tables.nowcast import Nowcast
 from warrantyglm.validation import check_probability, whole_number
 from warrantyglm.variance.components import Variance
@@ -122,6 +121,7 @@ class Study:
     seed: int
     horizon: int | None
     command: str = ""  # what was typed to make the report
+    by_default: bool = field(default=False, kw_only=True)  # forecast from none of the given fits
     placed: tuple[type[Result], ...] = ()  # classes of result that have a section of their own
     left_out: dict[str, str] = field(default_factory=dict)  # each missing part, and why
 
@@ -256,14 +256,10 @@ class Study:
     @cached_property
     def basis(self) -> Forecastable | None:
         """The fit from which the forecast and the reserve are made."""
-        for result in self.given.values():
+        for result in () if self.by_default else self.given.values():
             fit = result.fit if isinstance(result, Answer) else result
             if isinstance(fit, Forecastable) and fit.suits_report(self.table):
                 return fit
-        if self.table is not None and (column := claims_column(self.data)):
-            # Pooled rates would carry the claims of a short cover on through the longest.
-            apart = self.table.retabulate(by=column)
-            return self.attempt("The forecast", lambda: claim_rates(apart, by=column))
         if self.table is None:
             return None
         return self.attempt("The forecast", partial(model_for, self.table))

@@ -4,7 +4,7 @@ Smooths and walks have many dense columns. Summed cell by cell they cost cells Ã
 first summed onto each pair of axes, which costs the cells alone.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -89,14 +89,8 @@ class GridSums(CellwiseSums):
     def by_profile(self, beta: FloatArray) -> Iterator[Grouped]:
         exposure, n_types = self.observed.table.exposure, self.observed.table.n_types
         if len(exposure.profiles) == exposure.n_cohorts:
-            blocks: Iterator[tuple[slice, FloatArray]] = iter(
-                [
-                    (
-                        slice(0, exposure.n_cohorts),
-                        exposure.by_type(n_types),
-                    )
-                ]
-            )
+            whole = slice(0, exposure.n_cohorts), exposure.by_type(n_types)
+            blocks: Iterable[tuple[slice, FloatArray]] = [whole]
         else:
             blocks = (
                 (profiles, each * exposure.profiles.units[profiles, None, None])
@@ -144,7 +138,8 @@ class GridSums(CellwiseSums):
     def _rates(self, beta: FloatArray) -> FloatArray:
         """Î¼ for each unit of the table's own exposure."""
         weights = self.observed.weights
-        return self._means(beta, (self._exposure > 0) * (1.0 if weights is None else weights))
+        observed = (self._exposure > 0).astype(float)
+        return self._means(beta, observed if weights is None else observed * weights)
 
     def _margins(self, mu: FloatArray) -> dict[str, FloatArray]:
         by_sale = self._by_sale @ mu
