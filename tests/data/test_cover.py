@@ -256,3 +256,50 @@ def test_the_command_line_states_both_covers_and_chooses_rows(fleet, tmp_path, c
     assert pd.read_csv(out)["expected"].sum() == pytest.approx(expected)
     assert main(["rates", *words, "--only", "part=lonng1"]) == 2
     assert 'Did you mean "long1"' in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("monthly", [False, True])
+def test_a_lifetime_forecast_stops_each_unit_at_its_own_end(fleet, monthly):
+    data = load(*fleet, wg.Warranty.by("line", TERMS), monthly)
+    life = wg.survival.first_claims(data, "month", by="line")
+    fit, sales = life.fit("exponential"), fleet[0]
+    assert 12 / fit.params_["scale"] == pytest.approx(RATE, rel=0.05)
+    rows, alone = [], []
+    for line, terms in TERMS.items():
+        own = wg.survival.first_claims(data.select(line=line), "month")
+        assert data.select(line=line).warranty == terms
+        rows.append(own.to_frame())
+        alone.append(wg.forecast(fit, survivors=own.survivors, cover=own.cover).total["expected"])
+    assert wg.forecast(fit).total["expected"] == pytest.approx(sum(alone), rel=1e-3)
+    served = [frame["units"] @ frame["lower"] for frame in (life.to_frame(), pd.concat(rows))]
+    assert served[0] == pytest.approx(served[1], rel=1e-3)
+    # Future sales have both covers, in the mix that is sold and not in that which survives.
+    planned = wg.forecast(fit, future_sales=[1000]).total["expected"] - sum(alone)
+    chances = 1 - np.exp(-sales["line"].map(MONTHS) / fit.params_["scale"])
+    assert planned == pytest.approx(1000 * chances.mean(), rel=0.03)
+
+
+def test_a_lifetime_forecast_waits_for_a_contract_to_begin(fleet):
+    sales, claims = fleet
+    start = sales["sale_date"] + pd.DateOffset(months=12)
+    end = last_day(start, [12] * len(sales))
+    data = load(sales.assign(cover_start=start, cover_end=end), claims)
+    fit = wg.survival.first_claims(data, "year").fit("exponential")
+    spared = ~sales["unit_id"].isin(data.claims()["unit"])
+    left = (end - start.clip(lower=pd.Timestamp("2025-01-01")).to_numpy()).days + 1
+    chances = 1 - np.exp(-left.to_numpy().clip(0) / 365.25 / fit.params_["scale"])
+    assert wg.forecast(fit).total["expected"] == pytest.approx(chances[spared].sum(), rel=1e-3)
+
+
+def test_first_claims_under_cover_by_system_ask_for_one_cover(fleet):
+    sales, claims = fleet
+    terms = wg.Warranty.by("system", TERMS)
+    data = load(sales, claims.assign(type=claims["part"]), terms)
+    with pytest.warns(wg.DataWarning, match=r'data.select\(\{"system": \["short"\]\}\)'):
+        wg.survival.first_claims(data)
+    advised = wg.survival.first_claims(data.select({"system": ["short"]}), "year")
+    typed = wg.survival.first_claims(data, "year", claim_type=["short1", "short2"])
+    same(advised.to_frame(), typed.to_frame())
+    assert "one cover" not in repr(advised) + repr(typed)
+    assert typed.cover == pytest.approx(1)
+    assert 1 / advised.fit("exponential").params_["scale"] == pytest.approx(0.7 * RATE, rel=0.06)

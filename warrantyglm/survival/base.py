@@ -16,6 +16,8 @@ from warrantyglm.survival.unseen import UsageExits
 from warrantyglm.validation import check_probability
 
 State = TypeVar("State")
+# Columns of the survivors, where units have covers of their own: its ages still to come.
+OWN_COVER = ["covered_from", "covered_to"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from warrantyglm.docstrings import documented
 from warrantyglm.errors import DataError, DataWarning, OptionError, warn, without_notes
 from warrantyglm.plotting import Axes
 from warrantyglm.results import Description, Result
-from warrantyglm.survival.base import Origin
+from warrantyglm.survival.base import OWN_COVER, Origin
 from warrantyglm.survival.cox import ProportionalHazardsFitter
 from warrantyglm.survival.fitter import DefectMixtureFitter, LifetimeFitter, ParametricFitter
 from warrantyglm.survival.fleet import Clock, Timing, UnitsAtRisk
@@ -20,6 +20,7 @@ from warrantyglm.survival.likelihood import Formula
 from warrantyglm.survival.product_limit import ProductLimitFitter
 from warrantyglm.survival.sample import LifetimeSample
 from warrantyglm.survival.unseen import Unseen, UsageExits
+from warrantyglm.tables.cover import claims_column, one_cover_advice
 from warrantyglm.tables.delay_estimate import choose_delay
 from warrantyglm.tables.reporting_delay import ReportingDelay
 from warrantyglm.tables.table import EstimatedSales
@@ -38,6 +39,7 @@ _OWN_COLUMNS = (
     "until",
     "owner",
     "left",
+    *OWN_COVER,
 )
 
 
@@ -64,7 +66,8 @@ class FirstClaims(Result):
     def survivors(self) -> pd.DataFrame | None:
         """Units under cover with no claim yet: the `by` columns, `age` and `units`.
 
-        None when sale dates are known only for claims.
+        Where covers differ, `covered_from` and `covered_to` are the ages of each unit's own: 0 if
+        it has begun, and infinite for the longest. None when sale dates are known only for claims.
         """
         return None if self._origin.survivors is None else self._origin.survivors.copy()
 
@@ -180,6 +183,8 @@ def first_claims(
         raise OptionError(
             'sales= takes estimate_sales(data), and is no use with sale_dates="claims".'
         )
+    if claim_type is not None and claims_column(data) and data.has("type"):
+        data = data.select(type=claim_type)  # which leaves the cover of these types, if it is one
     unknown = data.undated_are == "unknown" and sales is None
     truncated = sale_dates == "claims" or (sale_dates == "auto" and unknown)
     units = data.cohorts(names) if sales is None else sales.fleet(data, names)[0]
@@ -203,6 +208,7 @@ def first_claims(
         facts["sales"] = "estimated, and taken as known, so the limits are too narrow"
     elif not truncated:
         cautions += _cautions(data, plain, sale_dates)
+    cautions += _mixed_covers(data)
     warned = [warn(caution, DataWarning) for caution in cautions]
     notes = (*warned, *(used.notes if used else ()), *of_usage, *_remarks(data, plain, clock))
 
@@ -284,6 +290,16 @@ def _cautions(data: WarrantyData, fleet: UnitsAtRisk, asked: SaleDates) -> list[
             'sale_dates="claims"; if these are all the units, sale_dates="all".'
         )
     return cautions
+
+
+def _mixed_covers(data: WarrantyData) -> list[str]:
+    if (column := claims_column(data)) is None:
+        return []
+    return [
+        f'Cover depends on "{column}" of the claims, but every unit is taken to be at risk through '
+        "the longest. Claims thin out where a shorter one ends, which a fit takes for a falling "
+        f"hazard, and its forecast is wrong. {one_cover_advice(data)}"
+    ]
 
 
 def _remarks(data: WarrantyData, fleet: UnitsAtRisk, clock: Clock) -> list[str]:

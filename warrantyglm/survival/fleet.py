@@ -10,6 +10,7 @@ from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.data.follow_up import HALF, FollowUp, early_power
 from warrantyglm.errors import DataError, OptionError, suggest
 from warrantyglm.numerics.arrays import FloatArray, divide, sum_by
+from warrantyglm.survival.base import OWN_COVER
 from warrantyglm.survival.unseen import Unseen, given_no_report
 from warrantyglm.tables.reporting_delay import ReportingDelay
 from warrantyglm.time_axis import PeriodName
@@ -108,6 +109,29 @@ class Clock:
         age = follow_up.age_after(0, ticks, observed) * self.tick
         return np.where(time < sale, 0, age.round(9).clip(0, self._cap)) / self.length
 
+    def own_cover(self, rows: pd.DataFrame) -> FloatArray:
+        """The age at which each row's own cover ends; infinite if it has the longest."""
+        if not self.data.warranty.varies:
+            return np.full(len(rows), np.inf)
+        return np.maximum(self._on_date(rows["end"], rows["sale"], ends=True), self._first)
+
+    def own_start(self, rows: pd.DataFrame) -> FloatArray:
+        """The age at which each row's cover begins, if that is still to come; otherwise 0."""
+        begins = self._on_date(rows["entry"], rows["sale"], ends=False)
+        return np.where(rows["entry"] > self.data.terms.as_of, begins, 0)
+
+    def _on_date(self, time: pd.Series, sale: pd.Series, *, ends: bool) -> FloatArray:
+        """By month, cover starts and ends on an anniversary, so at a whole number of months."""
+        age = time.to_numpy(float) - sale.to_numpy(float)
+        if self.data.axis.kind != "month":
+            age = age + (self.first_period - (not ends)) * self.tick
+        return age.round(9) / self.length
+
+    @property
+    def _first(self) -> float:
+        """The age at the end of the day or month of sale."""
+        return self.first_period * self.tick / self.length
+
     @property
     def _cap(self) -> float:
         """By month, cover ends part of the way through the last month that it touches."""
@@ -184,13 +208,17 @@ class UnitsAtRisk:
         if unseen.exits is not None:
             within = waiting["units"] * ~waiting["left"]
             rows = rows.assign(units=sum_by(waiting["owner"], within, len(rows)))
-        covered = (
-            last_covered(data, rows["sale"]) >= data.terms.as_of + (data.last_share == 1) * 1e-6
+        last = np.minimum(rows["end"], last_covered(data, rows["sale"]))
+        rows = rows[last >= data.terms.as_of + (data.last_share == 1) * 1e-6]
+        rows = rows.assign(
+            age=clock.end(rows["last"], rows["sale"]),
+            covered_from=clock.own_start(rows),
+            covered_to=clock.own_cover(rows),
         )
-        rows = rows[np.isinf(rows["end"]) & covered]
-        rows = rows.assign(age=clock.end(rows["last"], rows["sale"]))
+        rows = rows[rows["age"] < np.minimum(rows["covered_to"], clock.cover)]
+        own = rows["covered_from"].any() or np.isfinite(rows["covered_to"]).any()
         return {
-            "survivors": _pooled(rows[rows["age"] < clock.cover], [*self.by, "age"]),
+            "survivors": _pooled(rows, [*self.by, "age", *(OWN_COVER if own else [])]),
             "unreported": _pooled(late, [*self.by, "age", "until"]) if len(late) else None,
         }
 
@@ -202,6 +230,7 @@ class UnitsAtRisk:
         lag = (claims["report"] - claims["time"]).fillna(0) if delayed and "report" in claims else 0
         last = np.minimum(claims["last"], clock.data.terms.as_of - lag)
         limit = clock.end(np.maximum(last, claims["time"]), claims["sale"])
+        limit = np.minimum(limit, clock.own_cover(claims))
         return _pooled(self._failed(clock, limit), self.by + _ENDS)
 
     def _waiting(self, clock: Clock, unseen: Unseen, most_delays: int) -> pd.DataFrame:
@@ -212,6 +241,7 @@ class UnitsAtRisk:
         spared = self.spared[self.spared["units"] > 0]
         sale, last = (spared[name].to_numpy()[:, None] for name in ("sale", "last"))
         entry, until = clock.start(spared["entry"], spared["sale"]), clock.end(last, sale)[:, 0]
+        until = np.minimum(until, clock.own_cover(spared))
         lags, chances = unseen.lags(spared[self.by], most_delays)
         reported = clock.end(np.minimum(last, clock.data.terms.as_of - lags), sale)
         owner, leaves, share = unseen.leaving(spared, until)
@@ -242,6 +272,7 @@ class UnitsAtRisk:
         claims = self.claims
         time, sale, early = claims["time"], claims["sale"], claims["early"].to_numpy()
         lower, upper = clock.start(time, sale), clock.end(time, sale)
+        upper = np.minimum(upper, clock.own_cover(claims))
         if (~early & (upper <= 0)).any():
             raise OptionError("Some claims are in the period of sale, so first_period cannot be 0.")
         axis = clock.data.axis

@@ -11,9 +11,9 @@ import pandas as pd
 from warrantyglm.errors import DataError, OptionError, suggest, without_notes
 from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, divide, gather, sum_by
 from warrantyglm.projection.layout import PARTS, ForecastLayout, Part
-from warrantyglm.projection.plan import OF_TABLES, ForecastPlan, check_cells
+from warrantyglm.projection.plan import OF_TABLES, RECENT_SHARE, ForecastPlan, check_cells
 from warrantyglm.projection.simulation import AT_MOST_ONCE, DRAWS, SimulatedProjection
-from warrantyglm.survival.base import Origin
+from warrantyglm.survival.base import OWN_COVER, Origin
 from warrantyglm.time_axis import DAYS
 from warrantyglm.validation import column_names
 
@@ -59,7 +59,7 @@ def project_lifetimes(fitter: Lifetimes, plan: ForecastPlan) -> SimulatedProject
         names = list(dict.fromkeys([*names, *exits.groups]))
     cover, length = plan.cover or fitter.origin.cover, float(plan.period or 1)
     rows = _units(fitter, plan.survivors, names)
-    rows = rows[(rows["age"] < cover) & (rows["units"] > 0)]
+    rows = rows[(rows["age"] < rows["covered_to"].clip(upper=cover)) & (rows["units"] > 0)]
     if not len(rows) and names:
         raise DataError("survivors has no units under cover, so there is nothing to forecast.")
     planned, horizon = plan.future_sales, plan.horizon
@@ -109,15 +109,15 @@ def project_lifetimes(fitter: Lifetimes, plan: ForecastPlan) -> SimulatedProject
         "cohort": row,
         "units": units[row],
     }
-    oldest, unit = fitter.oldest, fitter.origin.unit
+    oldest, unit, differ = fitter.oldest, fitter.origin.unit, _covers_differ(rows)
     assumptions = {
         "tail": (
             f"past age {oldest:.6g}, the oldest seen, the fitted family carried on",
             ages[row, period + 1] > oldest * (1 + 1e-9),
         ),
         "new units": (
-            "future sales have the mix of the survivors",
-            (pooled.part[row] == Part.FUTURE_SALES) & bool(names),
+            f"future sales have the mix of the {'youngest ' * differ}survivors",
+            (pooled.part[row] == Part.FUTURE_SALES) & (bool(names) or differ),
         ),
     }
     ends = length * np.arange(horizon + 1)
@@ -130,7 +130,8 @@ def project_lifetimes(fitter: Lifetimes, plan: ForecastPlan) -> SimulatedProject
             "model": fitter.name,
             **({"as of": fitter.origin.as_of} if fitter.origin.as_of else {}),
             "period": f"{length:g} {unit or 'time unit'}{'s' * (length != 1)}",
-            "cover": "unlimited" if cover == np.inf else f"to age {cover:.6g}",
+            "cover": "each unit's own, the longest " * differ
+            + ("unlimited" if cover == np.inf else f"to age {cover:.6g}"),
         },
         notes=(*without_notes(fitter.notes, "wald limits"), *plan.sales_within(horizon)[1]),
         assumptions=assumptions,
@@ -155,19 +156,43 @@ def _units(fitter: Lifetimes, given: pd.DataFrame | None, names: list[str]) -> p
         if name not in survivors:
             raise DataError(f'survivors has no column "{name}".{suggest(name, survivors.columns)}')
     rows = survivors[names].reset_index(drop=True)
-    for name in ("age", "units"):
+    whole_cover = {"covered_from": 0.0, "covered_to": np.inf}
+    rows = rows.assign(**whole_cover)
+    for name in ("age", "units", *(name for name in OWN_COVER if name in survivors)):
         values = pd.to_numeric(survivors[name], errors="coerce").to_numpy(float, na_value=np.nan)
-        if (bad := ~(np.isfinite(values) & (values >= 0))).any() or survivors[
-            name
-        ].dtype.kind in "mM":
+        bad = ~((np.isfinite(values) | (name == "covered_to")) & (values >= 0))
+        if bad.any() or survivors[name].dtype.kind in "mM":
             value = survivors[name].iloc[bad.argmax()]
             raise DataError(f'survivors, column "{name}": {value} is not a number, zero or more.')
         rows[name] = values
     rows = rows.assign(until=rows["age"])
     if late is not None and len(late):
+        late = late.assign(**whole_cover)  # `until` is within each unit's own
         rows = pd.concat([rows, late.loc[late["until"] > late["age"], rows.columns]])
-    pooled = rows.groupby([*names, "age", "until"], observed=True, dropna=False)["units"].sum()
-    return pooled.reset_index()
+    key = [*names, "age", "until", *OWN_COVER]
+    return rows.groupby(key, observed=True, dropna=False)["units"].sum().reset_index()
+
+
+def _covers_differ(rows: pd.DataFrame) -> bool:
+    return bool(rows["covered_from"].any() or np.isfinite(rows["covered_to"]).any())
+
+
+def _new_units(rows: pd.DataFrame, group: IntArray) -> tuple[pd.DataFrame, FloatArray]:
+    """The kinds of unit still to be sold, by `group` and own cover, and the share of each.
+
+    Old survivors are mostly those with long covers, so where covers differ only the young count.
+    """
+    age = rows["age"].to_numpy(float)
+    units = rows["units"].to_numpy(float) * (rows["until"].to_numpy(float) == age)
+    if _covers_differ(rows):
+        order = np.argsort(age)
+        enough = np.searchsorted(np.cumsum(units[order]), RECENT_SHARE * units.sum())
+        units = units * (age <= age[order[enough]])
+    kinds, kind = distinct_rows(rows[OWN_COVER].assign(group=group)[["group", *OWN_COVER]])
+    if kinds.empty:
+        return pd.DataFrame({"group": [0], "covered_from": 0.0, "covered_to": np.inf}), np.ones(1)
+    mix = sum_by(kind, units, len(kinds))
+    return kinds, mix / mix.sum() if mix.any() else np.full(len(mix), 1 / len(mix))
 
 
 def _fleet(
@@ -188,18 +213,19 @@ def _fleet(
     late, steps = now > age, length * np.arange(horizon + 1)
     ages = np.column_stack([age, now[:, None] + steps * ~late[:, None]])
 
-    mix = sum_by(group, units * ~late, 1)
-    mix = mix / mix.sum() if mix.any() else np.full(len(mix), 1 / len(mix))
+    kinds, mix = _new_units(rows, group)
     when, kind = np.nonzero(np.outer(planned, mix))
     served = np.append(0, steps) - length * when[:, None]
+    ages = np.vstack([ages, np.where(served > 1e-9 * length, served, _NEW)])
+    begins, ends = (np.append(rows[n], kinds[n].to_numpy()[kind])[:, None] for n in OWN_COVER)
     fleet = _Fleet(
-        np.append(group, kind),
+        np.append(group, kinds["group"].to_numpy()[kind]),
         np.append(
             np.where(late, Part.UNREPORTED, Part.SOLD), np.full(len(when), Part.FUTURE_SALES)
         ),
         np.append(of_age[place], len(labels) + when),
         np.append(units, planned[when] * mix[kind]),
-        np.vstack([ages, np.where(served > 1e-9 * length, served, _NEW)]).clip(max=cover),
+        ages.clip(np.where(begins > 0, begins, _NEW), np.minimum(ends, cover)),
     )
     labels += [f"period {number + 1}" for number in range(len(planned))]
     return fleet, pd.Index(labels, dtype=object)

@@ -9,6 +9,7 @@ from warrantyglm.data.choosing import NOT_BY_CHANCE
 from warrantyglm.data.cover import LENGTHS, OWN_SPAN, as_numbers
 from warrantyglm.data.dataset import MISSING, WarrantyData
 from warrantyglm.data.follow_up import share_in_service
+from warrantyglm.data.labels import spelled
 from warrantyglm.data.warranty import MixedWarranty
 from warrantyglm.numerics.arrays import FloatArray, IntArray, divide
 from warrantyglm.tables.timeline import Timeline
@@ -58,6 +59,17 @@ def claims_column(data: WarrantyData | None) -> str | None:
     """The attribute of the claims on which the cover depends."""
     columns = () if data is None else set(data.warranty.columns) & set(data.claim_attributes)
     return next(iter(columns), None)
+
+
+def one_cover_advice(data: WarrantyData) -> str:
+    """For an analysis that takes one set of limits, when the terms depend on a column."""
+    warranty = data.warranty
+    assert isinstance(warranty, MixedWarranty)
+    values = ", ".join(f'"{spelled(value)}"' for value in warranty.cases[0][0])
+    return (
+        f'Take one cover at a time, as in data.select({{"{warranty.column}": [{values}]}}), or '
+        "load those rows with their cover alone."
+    )
 
 
 def implied_cover(
