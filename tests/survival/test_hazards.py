@@ -110,3 +110,14 @@ def test_independence_test_keeps_its_size_and_has_power(most_pairs, monkeypatch)
     assert np.mean([rejects(0.7) for _ in range(10)]) > 0.6
     with pytest.raises(wg.OptionError, match="times that vary"):
         quasi_independence_test([1, 2, 3], entry=0)
+
+
+def test_failures_tied_with_all_at_risk_are_left_out_and_counted():
+    rows = tied().assign(limit=lambda f: f["time"] + f["entry"])
+    fit = ProportionalHazardsFitter().fit(
+        rows["time"], right_truncation=rows["limit"], covariates=rows, formula="x"
+    )
+    first = (rows["time"] == rows["time"].min()).sum()
+    assert fit.describe().facts["left out"].startswith(f"{first} tied failures")
+    fit.fit(rows["time"], rows["event"] & (rows["time"] < 9), covariates=rows, formula="x")
+    assert "left out" not in fit.describe().facts

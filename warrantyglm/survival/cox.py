@@ -57,6 +57,11 @@ class _RiskSets:
         anyone = covering(self.enters, last, np.sign(self.weight), size) > 0.5
         return anyone * covering(self.enters, last, risk, size)
 
+    def tied_with_all(self) -> float:
+        """The failures that are tied with every other unit then at risk."""
+        failing = self.total(1.0, failing=True)
+        return float(failing[(self.total(1.0, failing=False) == 0) & (failing > 1)].sum())
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Cox:
@@ -70,6 +75,7 @@ class _Cox:
     times: FloatArray
     cumulative: FloatArray
     converged: bool
+    left_out: float  # failures in risk sets that nobody survives
 
 
 @documented
@@ -118,7 +124,10 @@ class ProportionalHazardsFitter(Fitter[_Cox]):
         covariates: pd.DataFrame,
         formula: str,
     ) -> Self:
-        """Fit `formula`, with Efron's rule for ties. `weights` are counts."""
+        """Fit `formula`, with Efron's rule for ties. `weights` are counts.
+
+        A time at which all at risk fail is left out, as the exact partial likelihood leaves it.
+        """
         self._begin()
         given = (durations, event_observed, entry, right_truncation, weights, covariates)
         return self._fit(LifetimeSample.of_durations(*given), formula)
@@ -217,6 +226,7 @@ class ProportionalHazardsFitter(Fitter[_Cox]):
             times=sets.times,
             cumulative=_baseline(sets, np.exp(linear - centre)),
             converged=not caution,
+            left_out=sets.tied_with_all(),
         )
         self._keep(fit, [caution])
         return self
@@ -226,6 +236,11 @@ class ProportionalHazardsFitter(Fitter[_Cox]):
         facts = {**fit.sample.facts(), "formula": fit.design.formula}
         facts["a ratio above 1 means"] = "a longer life" if fit.backwards else "a shorter life"
         facts["partial log-likelihood"] = f"{fit.log_likelihood:,.3f} (Efron's rule for ties)"
+        if fit.left_out:
+            facts["left out"] = (
+                f"{fit.left_out:,.0f} tied failures, at times when all at risk fail. They say "
+                "nothing of the effects, though plain Efron's rule, as in R, counts them"
+            )
         facts["limits"] = f"{100 * self.level:g}% Wald, for coef"
         return "Proportional hazards" + " in reverse time" * fit.backwards, facts
 
