@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import warrantyglm as wg
+from warrantyglm.cli import main
 from warrantyglm.projection.analytic import AnalyticProjection
 from warrantyglm.projection.plan import ForecastPlan
 from warrantyglm.regression.forecast import RegressionModel
@@ -225,3 +226,75 @@ def test_principal_errors_keep_each_stratums_variance(count, strata):
     kept = principal_errors(errors, 1 - 1e-12)
     assert len(kept) <= 32
     assert np.sum(kept**2, axis=(0, 2)) == pytest.approx(np.sum(errors**2, axis=(0, 2)))
+
+
+@pytest.fixture(scope="module")
+def two_limits():
+    """Half of the failures are of the engine, whose limit is twice as high."""
+    sales, claims = simulated(limit=48_000)
+    claims["system"] = np.random.default_rng(1).choice(["engine", "body"], len(claims))
+    terms = wg.Warranty.by(
+        "system", {"engine": wg.Warranty(months=24, usage=48_000)}, default=COVER
+    )
+    return wg.load(sales, claims, as_of=AS_OF, warranty=terms)
+
+
+@pytest.mark.parametrize("by", [[], ["system"], ["system", "plant"]])
+def test_each_claim_is_weighted_for_its_own_usage_limit(two_limits, by):
+    def last(per):
+        frame = wg.claim_rates(wg.tabulate(two_limits, by=by, per=per), by=by).to_frame()
+        return frame[frame["age"] == frame["age"].max()]
+
+    truth, covered = 2 * RATE / (2 if by else 1), last("covered")
+    assert (abs(covered["cumulative"] - truth) < 3 * covered["se"]).all()
+    assert covered["cumulative"].to_numpy() == pytest.approx(truth, rel=0.07)
+    assert last("sold")["cumulative"].min() < 0.9 * truth
+
+
+def test_the_usage_model_takes_one_usage_limit(fleet, two_limits):
+    with pytest.raises(wg.OptionError, match=r'one set of limits.*"system": \["engine"\]'):
+        wg.usage.UsageModel(two_limits)
+    engine = wg.usage.UsageModel(two_limits.select({"system": ["engine"]})).fit()
+    assert engine.params["shape"] == pytest.approx(1, abs=0.05)
+    terms = wg.Warranty.by("plant", {"East": wg.Warranty(months=24, usage=12_000)}, default=COVER)
+    with pytest.raises(wg.OptionError, match=r'one usage limit.*"plant": \["East"\]'):
+        wg.usage.UsageModel(wg.load(*fleet, as_of=AS_OF, warranty=terms))
+
+
+def test_the_usage_model_forecasts_each_unit_to_its_own_age_limit(fleet):
+    terms = wg.Warranty.by("plant", {"West": wg.Warranty(months=12, usage=24_000)}, default=COVER)
+    sales, claims = fleet
+    sales = sales.assign(plant=np.where(sales["unit_id"] % 2, "East", "West"))
+    fit = wg.usage.UsageModel(wg.load(sales, claims, as_of=YOUNG, warranty=terms)).fit()
+    every = wg.load(sales[sales["sale_date"] <= YOUNG], claims, as_of="2025-12-31", warranty=terms)
+    late = (every.to_frame()["claim_date"] > "2023-09-30").sum()
+    forecast = wg.forecast(fit).to_frame()
+    assert forecast["expected"].iloc[12:].sum() == pytest.approx(late, rel=0.25)
+    with pytest.raises(wg.OptionError, match="covers differ"):
+        wg.forecast(fit, future_sales=[100])
+
+
+def test_the_usage_model_warns_when_its_groups_are_driven_differently(fleet):
+    sales = fleet[0].assign(line=fleet[0]["unit_id"] % 2)
+    data = wg.load(sales, fleet[1], as_of=AS_OF, warranty=COVER)
+    with pytest.warns(wg.DataWarning, match='differs by "plant".*effects can be false'):
+        wg.usage.UsageModel(data, formula="C(plant)")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*effects can be false")
+        wg.usage.UsageModel(data, formula="C(line)")
+    for plant in HEAVY:  # as the warning advises
+        assert abs(wg.usage.UsageModel(data.select(plant=plant)).fit().params["beta"]) < 0.15
+
+
+def test_per_is_a_flag_and_the_warning_names_it(fleet, data, tmp_path, capsys):
+    files = [str(tmp_path / name) for name in ("sales.csv", "claims.csv", "rates.csv")]
+    for frame, name in zip(fleet, files, strict=False):
+        frame.to_csv(name, index=False)
+    words = ["rates", *files[:2], "--as-of", AS_OF, "--by", "plant", "--out", files[2]]
+    words += ["--warranty-months", "24", "--warranty-usage", "24000"]
+    assert main(words) == 0
+    assert "use --per covered" in capsys.readouterr().err
+    assert main([*words, "--per", "covered"]) == 0
+    assert "use --per covered" not in capsys.readouterr().err
+    rates = wg.claim_rates(wg.tabulate(data, by="plant", per="covered"), by="plant").to_frame()
+    assert pd.read_csv(files[2])["rate"].tolist() == pytest.approx(rates["rate"].tolist(), rel=1e-4)

@@ -24,11 +24,22 @@ TABLE_OPTIONS = (
 )
 CHART_OPTIONS = ("layout", "cumulative", "blanks", "year", "sheet")
 _VARIANCES = ("poisson", "quasi", "mixed", "robust", "cohort")
-_OTHER_FLAGS = ("as_of", "period", "variance", "dispersion", "horizon", "tail", "cover", "level")
+_OTHER_FLAGS = (
+    "as_of",
+    "period",
+    "per",
+    "variance",
+    "dispersion",
+    "horizon",
+    "tail",
+    "cover",
+    "level",
+)
 _NAMED = "|".join((*FILE_OPTIONS, *TABLE_OPTIONS, *CHART_OPTIONS, *_OTHER_FLAGS))
 _TRANSLATIONS: list[tuple[str, Any]] = [
     (r'\bdata\.(select|exclude)\(\{"(.+?)": \[(.+?)\]\}\)', lambda found: _choice(*found.groups())),
     (r'\btabulate with by=("[^"]+")', r"add --by \1"),
+    (r'\btabulate with per="(\w+)"', r"use --per \1"),
     (r"\bTabulate with exact_age=True", "Add --exact-age"),
     (r'\b(sales|claims)_columns=\{"(\w+)": None\}', r"--\1-column \2="),
     (r'\b(sales|claims)_columns=\{"(\w+)": ([^{}]+)\}', r"--\1-column \2=\3"),
@@ -226,6 +237,12 @@ def _estimation(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dispersion", choices=("pearson", "ratio", "unit", "fletcher"))
     parser.add_argument(
         "--exact-age", action="store_true", help="allow for the rate's changing within a period"
+    )
+    parser.add_argument(
+        "--per",
+        choices=("sold", "covered"),
+        default="sold",
+        help="rates per unit sold (the default), or per unit still within its usage limit",
     )
     parser.add_argument("--level", type=float, default=0.95, help="of limits (default: 0.95)")
 

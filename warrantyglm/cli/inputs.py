@@ -124,6 +124,7 @@ def table_of(data: WarrantyData, options: Namespace) -> ClaimTable:
         clock=getattr(options, "clock", "calendar"),
         sales=estimate_sales(data) if options.undated == "unknown" else None,
         exact_age=getattr(options, "exact_age", False),
+        per=getattr(options, "per", "sold"),
     )
 
 

@@ -225,18 +225,24 @@ def read_odometers(data: WarrantyData, by: Sequence[str]) -> tuple[Readings, int
     return readings, int(np.count_nonzero(~good))
 
 
-def unequal_usage(data: WarrantyData, by: Sequence[str]) -> list[str]:
-    """For a table per unit sold: a sentence if its groups of units differ in usage."""
-    if not by or not shows_usage(data):
-        return []
+def usage_differences(data: WarrantyData, by: Sequence[str]) -> str:
+    """A sentence if the odometers show that these groups of units differ in usage."""
+    if not by:
+        return ""
     try:
         readings = read_odometers(data, [*by, *limit_columns(data)])[0]
     except DataError:
-        return []  # too few odometers to tell
-    if not (rates := UsageRates.estimate(readings, by)).by:
+        return ""  # too few odometers to tell
+    rates = UsageRates.estimate(readings, by)
+    return _differences(data, rates) if rates.by else ""
+
+
+def unequal_usage(data: WarrantyData, by: Sequence[str]) -> list[str]:
+    """For a table per unit sold: a caution if its groups of units differ in usage."""
+    if not (by and shows_usage(data) and (differences := usage_differences(data, by))):
         return []
     text = (
-        f"{_differences(data, rates)} Heavy users leave cover sooner, so per unit sold their "
+        f"{differences} Heavy users leave cover sooner, so per unit sold their "
         'groups look better than they are. To compare the groups, tabulate with per="covered".'
     )
     return [Note(text, "unequal usage")]

@@ -6,6 +6,7 @@ import pandas as pd
 from warrantyglm.data.dataset import WarrantyData
 from warrantyglm.errors import DataError
 from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.tables.usage_limit import usage_differences
 from warrantyglm.time_axis import DAYS
 from warrantyglm.usage.histories import Histories
 from warrantyglm.usage.observed_ages import AgeClock
@@ -44,6 +45,17 @@ def rate_cautions(
             "without. Check that the rates given are per year and in the odometer's unit."
         )
     return cautions
+
+
+def unequal_groups(data: WarrantyData, columns: list[str]) -> list[str]:
+    """The model has one distribution of usage rates, so a group's own is taken for its effect."""
+    if not (differences := usage_differences(data, columns)):
+        return []
+    return [
+        f"{differences} The model gives all units one distribution of usage rates, so the "
+        "formula's effects can be false. Fit each group apart with data.select, or give every "
+        "unit's rate as known_rates=."
+    ]
 
 
 def coarse_dates(clock: AgeClock, oldest: float) -> list[str]:

@@ -28,6 +28,7 @@ from warrantyglm.usage.sample import UsageSample
 
 _SLICES = 4  # sale dates are pooled into this many parts of a period
 _EFFECT_STEP = 0.1  # and covariates into steps of this much in x'γ
+_COVER_STEP = 1 / 12  # and covers that differ into steps of this many years
 _MOST_CELLS = 200_000
 
 
@@ -44,6 +45,11 @@ def project_usage(
     rows, sale, cover = _sold(estimate, timeline)
     n_sold = len(rows)
     if planned.any():
+        if sample.warranty.varies:
+            raise OptionError(
+                "The units' covers differ, so that of future sales is not known. Leave out "
+                "future_sales=, or fit the units of one cover, chosen with data.select."
+            )
         more, later = _planned(estimate, window, planned)
         rows, sale = rows + more, np.append(sale, later)
         cover = np.append(cover, np.full(len(more), sample.clock.limits(sample.warranty)[0]))
@@ -143,7 +149,9 @@ def _sold(estimate: UsageEstimate, timeline: Timeline) -> tuple[Histories, Float
     )
     index = timeline.index(sale.astype(int))
     part = (sale - timeline.start(index)) * _SLICES // timeline.periods.length
-    group = distinct(index[~apart], part[~apart], _effect_steps(estimate, rows.x[~apart]))[0]
+    term = np.round(np.minimum(cover, 1e9) / _COVER_STEP) * estimate.sample.warranty.varies
+    steps = _effect_steps(estimate, rows.x[~apart])
+    group = distinct(index[~apart], part[~apart], term[~apart], steps)[0]
     pools = rows[~apart].pooled(group)
     sold, covered = (
         sum_by(group, (rows.units * values)[~apart], 0) / pools.units

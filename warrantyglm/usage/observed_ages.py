@@ -167,6 +167,8 @@ class ObservedAges:
         cover = np.where(ends, clock.age_after(sale, axis.ticks(np.where(ends, last, 0))), np.inf)
         if monthly:
             cover = np.minimum(cover, clock.limits(data.warranty)[0])
+            if data.warranty.varies:  # a unit's own cover also ends on an anniversary
+                cover = np.minimum(cover, (last - sale).clip(HALF) * clock.tick)
         as_of = axis.ticks(data.terms.as_of)
         waited = clock.age_after(sale, as_of, data.last_share)
         vagueness = monthly * clock.tick * np.where(sale == as_of, data.last_share, 1)

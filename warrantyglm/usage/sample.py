@@ -9,13 +9,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from warrantyglm.data.dataset import WarrantyData
-from warrantyglm.data.warranty import Warranty
+from warrantyglm.data.warranty import MixedWarranty, Warranty
 from warrantyglm.errors import DataError, DataWarning, ModelError, OptionError, warn
 from warrantyglm.formula.design import Design, columns_used
 from warrantyglm.numerics.arrays import FloatArray, IntArray, sum_by
 from warrantyglm.survival.fleet import of_type
+from warrantyglm.tables.cover import claims_column, one_cover_advice
 from warrantyglm.tables.reporting_delay import ReportingDelay
-from warrantyglm.usage.cautions import check_delay, coarse_dates, rate_cautions, unstated_limits
+from warrantyglm.usage.cautions import (
+    check_delay,
+    coarse_dates,
+    rate_cautions,
+    unequal_groups,
+    unstated_limits,
+)
 from warrantyglm.usage.histories import Histories
 from warrantyglm.usage.intensity import ALPHAS
 from warrantyglm.usage.observed_ages import AgeClock, ObservedAges, Spans
@@ -216,6 +223,8 @@ def read_sample(
     audit = OdometerAudit.of(data, claims, facts)
     notes += rate_cautions(data, rate, size, audit) + unstated_limits(data, kept, histories)
     notes += coarse_dates(clock, follow_up.oldest)
+    if not known.all():
+        notes += unequal_groups(data, Covariates.columns(formula, data))
     return UsageSample(
         histories,
         follow_up,
@@ -251,6 +260,15 @@ def _check_data(data: WarrantyData, known_rates: str | None) -> None:
         )
     if not data.n_claims:
         raise DataError(f"{name} has no claims up to {data.as_of_text}; data.audit says why.")
+    if isinstance(warranty := data.warranty, MixedWarranty):
+        of_claims = claims_column(data) is not None
+        # A unit's own age limit is in its `end`; no other limit can vary.
+        if len({terms if of_claims else terms.usage for terms in warranty.classes}) > 1:
+            one = "set of limits" if of_claims else "usage limit"
+            raise OptionError(
+                f"The age-and-usage model takes one {one}, and this cover is {warranty}. "
+                f"{one_cover_advice(data)}"
+            )
 
 
 def _claims(
