@@ -10,7 +10,8 @@ _SHARED = """
 as_of : date or number
     The last day, or number, that the files cover.
 by : str or list of str, optional
-    Columns to keep apart. `"type"` is the type of claim.
+    Columns to keep apart: covariates of the units or, in a table, attributes of the claims, such
+    as the part that failed. `"type"` is the type of claim.
 calendar : {"auto", "formula", "recent", "last"}
     Future calendar effects follow the formula, the recent year or the last period. `"auto"` takes
     the formula where it has an answer, and otherwise the recent year.

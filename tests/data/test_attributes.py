@@ -133,7 +133,8 @@ def test_a_claim_takes_the_value_of_its_costliest_line_that_has_one(rows):
 def test_lines_that_disagree_are_named_when_their_column_is_used():
     data = load(claim_id=[1, 1], part=["fan", "pump"])
     with pytest.warns(wg.DataWarning, match='"part": the lines of 1 claim disagree'):
-        wg.tabulate(data, by="part")
+        table = wg.tabulate(data, by="part")
+    assert sum("1 claim disagree" in note for note in table.notes) == 1
 
 
 def test_rejected_claims_are_audited_out_and_the_approved_amount_is_the_cost():

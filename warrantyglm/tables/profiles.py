@@ -6,7 +6,7 @@ import pandas as pd
 from warrantyglm.data.cover import LENGTHS
 from warrantyglm.data.dataset import MISSING, WarrantyData
 from warrantyglm.data.warranty import MixedWarranty
-from warrantyglm.errors import DataError, DataWarning, warn
+from warrantyglm.errors import DataError
 from warrantyglm.numerics.arrays import FloatArray, IntArray, distinct_rows, locate, sum_by
 from warrantyglm.tables.cover import CoverByColumn, OwnPartMonths, claims_column, implied_cover
 from warrantyglm.tables.exposure import NEVER, Profiles
@@ -91,9 +91,6 @@ def make_events(
         assert isinstance(data.warranty, MixedWarranty)
         if (implied := implied_cover(data.warranty, claims[covers[0]], types, kind)) is not None:
             types[covers[0]] = _categories(implied)
-    for text in data.disagreements(claim_by):
-        if text not in data.notes:
-            warn(text, DataWarning)
     tick = data.axis.ticks(claims["time"])
     age = timeline.age(data.axis.ticks(claims["sale"]), tick)
     events = Events(

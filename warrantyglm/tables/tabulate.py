@@ -138,6 +138,8 @@ class _Tabulation(Recipe):
         notes += _whole_first_period(data, exposure)
         cautions = [*_claim_cautions(data, events, delay), *window_cautions(data, events, exposure)]
         notes += [warn(text, DataWarning) for text in cautions + _finer_than_sales(data, timeline)]
+        disputed = data.disagreements(claim_by)
+        notes += [text if text in data.notes else warn(text, DataWarning) for text in disputed]
         notes += _usage_notes(data, unit_by, usage)
         usage_by = tuple(name for each in usage for name in each.unit_by)
         table = ClaimTable(
