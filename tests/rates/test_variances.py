@@ -176,3 +176,23 @@ def test_a_chance_of_cover_that_is_none(covered):
     rates = wg.claim_rates(wg.tabulate(wg.simulate_fleet(200).load("2023-12-31")))
     with pytest.raises(wg.OptionError, match="needs a chance"):
         rates.failure_rates(covered)
+
+
+@pytest.mark.filterwarnings("ignore::warrantyglm.WarrantyWarning")
+def test_finite_population_allows_for_frailty():
+    rng, sold, ages = np.random.default_rng(0), np.arange(1200) % 12, np.arange(12)
+    sales = pd.DataFrame({"unit_id": range(len(sold)), "sale_date": sold})
+    counts = rng.poisson(0.3 * rng.gamma(0.5, 2, (len(sold), 1)), (len(sold), 12))
+    unit, age = (np.repeat(index.ravel(), counts.ravel()) for index in np.indices(counts.shape))
+    claims = pd.DataFrame({"unit_id": unit, "claim_date": sold[unit] + age})
+    table = wg.tabulate(wg.load(sales, claims, as_of=11))
+    # The error of the prediction in many such fleets, from the counts of each cohort.
+    frailties = rng.gamma(50, 2, (20_000, 12, 1))
+    fleets, seen = rng.poisson(0.3 * frailties, (20_000, 12, 12)), ages[:, None] + ages < 12
+    errors = (fleets * (seen / (100 * seen.sum(axis=0)) - 1 / 1200)).sum(axis=(1, 2))
+    default = wg.claim_rates(table).finite_population()
+    assert default.to_frame()["se"].iloc[-1] == pytest.approx(errors.std(), rel=0.12)
+    paper = wg.claim_rates(table, "quasi").finite_population()
+    assert paper.to_frame()["se"].iloc[-1] < 0.8 * errors.std()
+    assert "would widen" in repr(paper)
+    assert "would widen" not in repr(default)

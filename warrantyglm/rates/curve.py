@@ -19,16 +19,22 @@ from warrantyglm.variance.components import Dispersion, Variance, VarianceCompon
 def poisson_terms(sample: AgeClasses, values: FloatArray, weight: FloatArray) -> FloatArray:
     """Each class's term of eq. 2.5; for costs, that of a compound Poisson sum."""
     claims = sample.events.claims
-    return weight**2 * sample.total(values**2 / np.where(claims > 0, claims, 1))
+    return weight**2 * sample.total(values**2 / np.where(claims != 0, claims, 1)).clip(0)
 
 
-def frailty_variance(sample: AgeClasses, values: FloatArray, weight: FloatArray) -> FloatArray:
-    """What a frailty variance of 1 adds: the last two terms of eq. 2.12, for any exposure."""
-    each_period = divide(sample.total(values), sample.at_risk) * weight
+def frailty_variance(
+    sample: AgeClasses, values: FloatArray, weight: FloatArray, target: FloatArray | float = 0.0
+) -> FloatArray:
+    """What a frailty variance of 1 adds: the last two terms of eq. 2.12, for any exposure.
+
+    In a prediction, `target` is each unit's weighted exposure in the outcome, which moves with the
+    same frailty.
+    """
+    rate = divide(sample.total(values), sample.at_risk)
     units = sample.table.exposure.profiles.units
     return sum(
         (
-            units[rows] @ np.cumsum(each * each_period, axis=1) ** 2
+            units[rows] @ np.cumsum((each * weight - target) * rate, axis=1) ** 2
             for rows, each in sample.unit_exposure()
         ),
         np.zeros(sample.size),

@@ -15,7 +15,7 @@ from warrantyglm.plotting import Axes, plot_curves
 from warrantyglm.projection.analytic import AnalyticProjection
 from warrantyglm.projection.plan import ForecastPlan, TailRates
 from warrantyglm.projection.protocol import Forecastable, Projection
-from warrantyglm.rates.curve import Curve, VarianceOptions, poisson_terms
+from warrantyglm.rates.curve import Curve, VarianceOptions, frailty_variance, poisson_terms
 from warrantyglm.rates.forecast import CurveModel
 from warrantyglm.rates.sample import AgeClasses, Bins, CurveMoments
 from warrantyglm.results import Description, Result, Table, format_number
@@ -24,6 +24,7 @@ from warrantyglm.variance.components import VARIANCE_NAMES, Variance
 
 Measure = Literal["claims", "cost"]
 Key = tuple[Any, ...]
+_WIDER = 1.1  # 95% limits that should be this much wider cover only 92%
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,28 +132,48 @@ class ClaimRates(Result, Forecastable):
     def finite_population(self) -> AgeTable:
         """M(a): what the units sold so far will have averaged by each age (eqs. 6.1-6.4).
 
-        The limits are for that outcome and close once every unit has passed the age. They rest on
-        the variance σ²μ; `forecast` allows for frailty as well.
+        The limits are for that outcome and close once every unit has passed the age. They allow for
+        unit frailty, except under `"quasi"` and `"poisson"`, which keep the paper's variance σ²μ.
         """
+        with_frailty, widenings = self.variance not in ("quasi", "poisson"), [1.0]
 
         def of(curve: Curve) -> pd.DataFrame:
             sample, units = curve.sample, curve.sample.table.cohorts["units"].sum()
             unseen = (1 - divide(sample.at_risk, units * sample.span)).round(12).clip(0)
             terms = poisson_terms(sample, curve.values, curve.weight) * unseen
-            variance = self._sigma_squared(sample) * np.cumsum(terms)
-            se = np.sqrt(variance + np.sum(curve.errors**2, axis=0))
+            of_exposure, sigma_squared = (
+                np.sum(curve.errors**2, axis=0),
+                self._sigma_squared(sample),
+            )
+            plain = np.sqrt(sigma_squared * np.cumsum(terms) + of_exposure)
+            frailty = np.nan_to_num(CurveMoments(sample).frailty()[0])
+            shared = frailty_variance(sample, curve.values, curve.weight, sample.span / units)
+            # Frailty explains a part of the cells' dispersion, which must not count twice.
+            explained = frailty * divide(sample.frailty_excess().sum(), np.sum(sample.exposure > 0))
+            rest = max(sigma_squared - float(explained), min(sigma_squared, 1))
+            shared *= frailty * (np.cumsum(unseen * (sample.at_risk > 0)) > 0)
+            full = np.sqrt(rest * np.cumsum(terms) + shared + of_exposure)
+            widenings.append(float(divide(full[-1], plain[-1], 1)))
+            se = full if with_frailty else plain
             mean, half = curve.cumulative, critical_value(self.level) * se
             so_far = np.cumsum(sample.total(curve.values)) / units
             frame = pd.DataFrame({"age": sample.edges[1:] - 1, "expected": mean, "se": se})
             frame = frame.assign(lower=np.maximum(mean - half, np.minimum(so_far, mean)))
             return frame.assign(upper=mean + half)[sample.at_risk > 0]
 
-        about = self.describe()
-        facts = {**about.facts, "variance": f"quasi-Poisson, {self.method.dispersion} dispersion"}
+        frame, about = self._stacked(of), self.describe()
+        variance = f"quasi-Poisson, {self.method.dispersion} dispersion"
+        facts = {**about.facts, "variance": variance + ", with unit frailty" * with_frailty}
+        notes = tuple(about.notes)
+        if not with_frailty and max(widenings) > _WIDER:
+            notes += (
+                "Some units claim more than others, which would widen the last limits by "
+                f"{max(widenings) - 1:.0%}. To allow for it, leave out variance= and dispersion=.",
+            )
         if self.variance == "poisson":
             facts["variance"] = "Poisson"
-        about = Description(f"Eventual {self.measure} per unit sold", facts, about.notes)
-        return AgeTable(self._stacked(of), about, "expected", self.by)
+        about = Description(f"Eventual {self.measure} per unit sold", facts, notes)
+        return AgeTable(frame, about, "expected", self.by)
 
     def failure_rates(self, covered: ArrayLike | Callable[[Any], ArrayLike]) -> AgeTable:
         """Failures per unit (eq. 10.1), given the chance that one at each age becomes a claim.
