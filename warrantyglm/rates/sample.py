@@ -138,8 +138,8 @@ class CurveMoments(FittedMoments):
     def cell_moments(self, *, squares: bool = False) -> CellMoments:
         counts, means = self._cells
         return CellMoments(
-            counts[counts > 0],
-            means[counts > 0],
+            counts[counts != 0],
+            means[counts != 0],
             int(np.count_nonzero(means)),
             int(np.count_nonzero(self.sample.rate)),
             float(means.sum()),
@@ -149,7 +149,7 @@ class CurveMoments(FittedMoments):
     def cell_means(self) -> tuple[CellMeans, CellMeans]:
         counts, means = self._cells
         units = np.broadcast_to(self.table.cohorts["units"].to_numpy(float)[:, None], means.shape)
-        return CellMeans(means, units), CellMeans(means[counts > 0], units[counts > 0])
+        return CellMeans(means, units), CellMeans(means[counts != 0], units[counts != 0])
 
     def unit_moments(self) -> UnitMoments | None:
         events, units = self.sample.events, self.table.exposure.profiles.units

@@ -203,7 +203,7 @@ class FitState:
             cells = every_cell(self.solution)
             return log_likelihood(cells.claims, cells.expected, self.theta)
         y = self.solution.model.observed.claimed.amount
-        terms = y * np.log(self.solution.claimed_means) - special.gammaln(y + 1)
+        terms = y * np.log(self.solution.claimed_means) - special.gammaln(y.clip(0) + 1)
         return float(terms.sum() - self.solution.total)
 
     def check_plain(self, what: str, instead: str) -> None:

@@ -36,7 +36,7 @@ from warrantyglm.tables.triangle import read_triangle
 from warrantyglm.tables.usage_limit import USAGE_LIMIT, shows_usage
 from warrantyglm.tables.weights import PART_MONTHS, ExposureWeight, Weight, reported_share
 from warrantyglm.time_axis import PeriodName
-from warrantyglm.validation import By, column_names
+from warrantyglm.validation import By, check_option, column_names
 
 Per = Literal["sold", "covered"]
 
@@ -144,6 +144,7 @@ class ClaimTable(Result):
         exposure: str | None = None,
         by: By = None,
         cost: str | None = None,
+        cumulative: bool | None = None,
     ) -> ClaimTable:
         """A ready triangle. Cells that have no row are unobserved, not zero.
 
@@ -154,9 +155,12 @@ class ClaimTable(Result):
         sale, age : str
             The headings of the sale period and the age, which count periods of one length.
         claims, cost : str
-            The headings of the incremental claims and of their cost.
+            The headings of the claims and of their cost. An increment may be negative.
         exposure : str, optional
             The heading of the exposure, by default 1. A cohort's largest is its number of units.
+        cumulative : bool, optional
+            Whether claims and cost are running totals over age. By default they are increments,
+            with a warning if they never fall.
 
         Returns
         -------
@@ -170,9 +174,10 @@ class ClaimTable(Result):
         >>> wg.claim_rates(wg.ClaimTable.from_counts(cells)).to_frame()["cumulative"].tolist()
         [7.0, 12.0]
         """
+        check_option("cumulative", cumulative, Literal[False, True], optional=True)
         names = column_names(by)
         cohorts, observed, cells, notes = read_triangle(
-            frame, sale, age, claims, exposure, names, cost
+            frame, sale, age, claims, exposure, names, cost, cumulative
         )
         return cls(cohorts, observed, Events(**cells), tuple(names), notes=notes)
 

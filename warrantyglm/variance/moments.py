@@ -41,7 +41,10 @@ class CellMoments:
         if method == "ratio":
             return max(float(n @ (n - 2 * mu)) + self.sum_squared_means, 0) / self.sum_means
         pearson = max(float(n @ (n / mu - 2)) + self.sum_means, 0) / self.df
-        return pearson if method == "pearson" else pearson / float(np.sum(n / mu) / self.n_cells)
+        # Fletcher's correction is for the skewness of counts, and negative ones can turn its sign.
+        if method == "pearson" or (n < 0).any():
+            return pearson
+        return pearson / float(np.sum(n / mu) / self.n_cells)
 
 
 @dataclass(frozen=True, eq=False)

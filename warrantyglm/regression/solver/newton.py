@@ -45,9 +45,13 @@ class Solution:
 
     @cached_property
     def deviance(self) -> float:
-        """2 Σ y log(y/μ) - 2 Σ (y - μ), which needs only the cells with claims."""
+        """2 Σ y log(y/μ) - 2 Σ (y - μ), which needs only the cells with claims.
+
+        A negative y has no saturated fit. With |y| in the logarithm, differences stay right.
+        """
         y = self.model.observed.claimed.amount
-        return max(2 * float(y @ np.log(y / self.claimed_means) - y.sum() + self.total), 0.0)
+        deviance = 2 * float(y @ np.log(np.abs(y) / self.claimed_means) - y.sum() + self.total)
+        return deviance if (y < 0).any() else max(deviance, 0.0)
 
     @property
     def df_resid(self) -> float:
