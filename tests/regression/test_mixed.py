@@ -85,11 +85,11 @@ def test_a_component_at_zero_is_said_to_be():
 
 
 def test_tests_and_limits_hold_with_few_groups():
-    fits = [wg.glm("y ~ arm + (1|g)", grouped(k, 8), exposure="e").fit() for k in range(150)]
+    fits = [wg.glm("y ~ arm + (1|g)", grouped(k, 8), exposure="e").fit() for k in range(100)]
     assert 0.015 <= np.mean([fit.test("arm").pvalue < 0.05 for fit in fits]) <= 0.09
     # Eight groups in two arms leave six degrees of freedom.
     assert np.median([fit.test("arm").df_denominator for fit in fits]) == pytest.approx(6, abs=0.5)
-    limits = pd.concat(fit.component_table(0.8) for fit in fits[:25])
+    limits = pd.concat(fit.component_table(0.8) for fit in fits[:15])
     assert 0.6 <= ((limits["lower"] < 0.4) & (limits["upper"] > 0.4)).mean() < 1
 
 

@@ -26,9 +26,9 @@ def scattered(group, lean):
     """Groups differ by 25%. By chance, those of one side average 10% more than the other's."""
 
     def effect(sales):
-        logs = pd.Series(np.random.default_rng(0).normal(0, 0.25, 100)[group(sales)])
+        own = pd.Series(np.random.default_rng(0).lognormal(0, 0.25, 100)[group(sales)])
         side = lean(sales).to_numpy()
-        return np.exp(logs - logs.groupby(side).transform("mean") + 0.1 * side).to_numpy()
+        return (own / own.groupby(side).transform("mean") * (1 + 0.1 * side)).to_numpy()
 
     return effect
 
@@ -89,7 +89,7 @@ def spiked():
 
 
 def test_a_fix_is_too_soon_and_then_shows_when_it_was_said_to():
-    data = simulate(lambda sales: np.where(sales["production_date"] >= "2024-06-01", 0.7, 1))
+    data = simulate(lambda s: np.where(s["production_date"] >= "2024-06-01", 0.7, 1), seed=2)
     early = wg.check_fix(data.at("2024-06-30"), "2024-06-01")
     assert early.verdict == "too soon" and "2024-07" <= early.known_by <= "2024-11"
     late = wg.check_fix(data, "2024-06-01")

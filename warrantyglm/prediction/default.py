@@ -26,6 +26,7 @@ FEWEST_CLAIMS = 10  # with fewer, the variances cannot be estimated and plain ra
 _SLIGHT = 0.15  # a candidate with less weight is dropped, or its width would be paid for in vain
 _SHOWN = 0.02  # the SD of a term's part of the log rate, below which it is not worth a word
 _TAIL_DOUBT = 0.12  # at unseen ages, the least variance that a year adds to the log rate
+_OF_AGE = ["rw(age)", "(1|age)"]
 _WORDS = {
     "(0 + sale|1)": "Build quality has been drifting",
     "rw(sale)": "Build quality wanders from cohort to cohort",
@@ -63,30 +64,25 @@ class DefaultModel(Result, Forecastable):
         """What the terms show, in words."""
         spreads, found = self.to_frame()["spread"], []
         for name, spread in spreads[spreads >= _SHOWN].items():
-            if "age" not in self.fit.solution.model.design.parts[self._number(name)].variables:
+            if name not in _OF_AGE:
                 words = _WORDS.get(str(name), f"The values of {str(name)[3:-1]} differ")
                 found.append(f"{words}, by about {spread:.0%}.")
         if self.weights.iloc[0] < 0.5:
             found.append(f"Its past was best forecast from {self.weights.idxmax()}.")
         if any(member.shock and member.weight > 0.5 for member in self._members):
-            found.append("The limits allow for past misses that the model cannot explain.")
+            found.append("The limits allow for past misses.")
         return found or ["Beyond age, nothing but chance is evident."]
 
     def to_frame(self) -> pd.DataFrame:
-        """Each term's `sd`, its `edf`, and the `spread` that it gives the log rate of the claims."""
-        marginal, model = self.fit.marginal, self.fit.solution.model
-        rows, claims = [], model.observed.claimed.amount
-        for columns, edf, sd in (
-            zip(marginal.columns, marginal.effective_df, self.variance_components, strict=True)
-            if marginal
-            else ()
-        ):
+        """Each term's `sd`, its `edf`, and the `spread` that it gives the claims' log rate."""
+        solution, marginal, rows = self.fit.solution, self.fit.marginal, []
+        model, sds = solution.model, self.variance_components.to_numpy()
+        for number, columns in enumerate(marginal.columns if marginal else ()):
             beta = np.zeros(model.layout.width)
-            beta[columns] = self.fit.solution.beta[columns]
-            part = model.claimed_rows.matvec(beta)
-            rows.append(
-                (sd, edf * (sd > 0), np.sqrt(np.cov(part, aweights=claims.clip(0), ddof=0)))
-            )
+            beta[columns] = solution.beta[columns] * (sds[number] > 0)
+            part, claims = model.claimed_rows.matvec(beta), model.observed.claimed.amount.clip(0)
+            edf = marginal.effective_df[number] if marginal and sds[number] else 0.0
+            rows.append((sds[number], edf, float(np.sqrt(np.cov(part, aweights=claims, ddof=0)))))
         names = pd.Index([term.name for term in model.design.penalised], name="term")
         return pd.DataFrame(rows, names, ["sd", "edf", "spread"])
 
@@ -102,7 +98,7 @@ class DefaultModel(Result, Forecastable):
     def plot(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
         """Draw one term, by default the one of most `spread` other than age."""
         if term is None:
-            spreads = self.to_frame()["spread"].drop(["rw(age)", "(1|age)"], errors="ignore")
+            spreads = self.to_frame()["spread"].drop(_OF_AGE, errors="ignore")
             if spreads.max(skipna=True) < _SHOWN or spreads.empty:
                 return self.fit.curves().plot(ax)
             term = str(spreads.idxmax())
@@ -137,9 +133,6 @@ class DefaultModel(Result, Forecastable):
         facts |= self._record_in_words()
         layout = replace(layout, facts=facts, notes=notes, assumptions=assumptions)
         return replace(made, layout=layout, mean=made.mean * staying)
-
-    def _number(self, name: object) -> int:
-        return list(self.fit.solution.model.design.terms).index(str(name))
 
     def _record_in_words(self) -> dict[str, str]:
         record = self.track_record

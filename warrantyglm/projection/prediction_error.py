@@ -73,7 +73,7 @@ def _all_components(model: RateModel) -> VarianceComponents:
     mean, cohort = in_data.mean, in_data.cells.cohort
     units = table.cohorts["units"].to_numpy(float)
     frailty = _repeat_frailty(model) if table.has_unit_ids else 0.0
-    used = (in_data.counts > 0) & (mean > 0)
+    used = (in_data.counts != 0) & (mean > 0)
     n_cells, rank = int(np.sum(mean > 0)), int(np.sum(model.parameter_stratum >= 0))
     cells = CellMoments(
         in_data.counts[used], mean[used], n_cells, rank, mean.sum(), np.sum(mean**2)

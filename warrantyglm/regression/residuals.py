@@ -129,7 +129,7 @@ def residuals(fit: FitState, pool: Pool, seed: int) -> Residuals:
         scale = np.full(len(mu), fit.scale or 1.0)
         facts["scaled by"] = f"a dispersion of {fit.scale:.4g}"
     live = np.where(mu > 0, 1, np.nan)
-    unit_deviance = 2 * (special.xlogy(y, divide(y, mu, 1)) - y + mu).clip(0)
+    unit_deviance = 2 * (special.xlogy(y, divide(np.abs(y), mu, 1)) - y + mu).clip(0)
     frame = frame.assign(
         claims=whole_if_possible(y),
         pearson=divide(y - mu, np.sqrt(scale * mu), np.nan),
