@@ -31,6 +31,7 @@ from warrantyglm.time_axis import PeriodName
 from warrantyglm.validation import By, check_probability, column_names
 from warrantyglm.variance.components import Dispersion, Variance, VarianceComponents
 
+SCATTER = "scatter between batches"  # a fact of the description, where there is any
 _ADJUSTMENTS = {"season": "season(calendar)", "calendar": "rw(calendar) + (1|calendar)"}
 # Scatter too slight to be sure of still spoils a comparison of groups; a season so slight does not.
 _SUSPECTED, _EVIDENT = 0.25, 0.01
@@ -314,7 +315,7 @@ def _describe(
         if rows.any() or word == "worse":
             facts[f"{word} than the rest"] = ", ".join(map(str, marked.loc[rows, by])) or "none"
     if scatter.variance:
-        facts["scatter between batches"] = f"{np.sqrt(scatter.variance):.0%}"
+        facts[SCATTER] = f"{np.sqrt(scatter.variance):.0%}"
         facts["beyond that scatter"] = (
             ", ".join(map(str, frame.loc[frame["stands_out"], by])) or "none"
         )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from warrantyglm.regression.periods import PeriodComparison
+from warrantyglm.regression.periods import SCATTER, PeriodComparison
 from warrantyglm.reporting.document import (
     NAMED,
     Exhibit,
@@ -58,6 +58,9 @@ def _period_finding(comparison: PeriodComparison, level: float) -> Finding:
         return Finding(topic, f"{doubt} ({format_pvalue(pvalue)}).")
     text = [f"At {equal} the {groups} differ ({format_pvalue(pvalue)})."]
     marked = frame[frame["adjusted_pvalue"] < 1 - level]
+    if scatter := comparison.describe().facts.get(SCATTER):
+        text.append(f"Ordinary batches scatter by about {scatter}; only those beyond it are named.")
+        marked = marked[marked["stands_out"]]
     marked = marked.sort_values("adjusted_pvalue").sort_values(
         "ratio", key=lambda ratio: ratio < 1, kind="stable"
     )
