@@ -24,9 +24,9 @@ WARRANTY = wg.Warranty(days=365)
 # The rate starts at six times its later level and falls within the first weeks.
 HAZARD = 1 + 5 * np.exp(-np.arange(365) / 10)
 
-BUILT = np.datetime64("2023-01-01") + np.arange(UNITS) * 73 // UNITS * 5
-SOLD = BUILT + np.arange(UNITS) % 3 * 20
-MONTH = BUILT.astype("datetime64[M]").astype(int) % 12
+BUILT = np.datetime64("2023-01-01") + (np.arange(UNITS) * 73 // UNITS * 5).astype("timedelta64[D]")
+SOLD = BUILT + (np.arange(UNITS) % 3 * 20).astype("timedelta64[D]")
+MONTH = BUILT.astype("datetime64[M]").astype(np.int64) % 12
 SALES = pd.DataFrame({"unit_id": range(UNITS), "production_date": BUILT, "sale_date": SOLD})
 
 

@@ -14,6 +14,8 @@ from warrantyglm.numerics.arrays import FloatArray, IntArray
 from warrantyglm.validation import check_option
 
 PeriodName = Literal["day", "week", "month", "quarter", "half-year", "year"]
+# A name, a fiscal period such as "quarter from April", or a number of time units.
+PeriodLength = PeriodName | str | float
 MONTHS_IN = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
 DAYS = {"day": 1.0, "week": 7.0} | {name: 30.4375 * months for name, months in MONTHS_IN.items()}
 MONTH_NAMES = (
@@ -126,7 +128,7 @@ class TimeAxis:
             return f"{date:%B}, year {later + 1}" if later > 0 else f"{date:%B}"
         return date.strftime("%Y-%m-%d" if self.kind == "day" else "%Y-%m")
 
-    def periods(self, period: str | float | None, origin: int) -> "Periods":
+    def periods(self, period: PeriodLength | None, origin: int) -> "Periods":
         """Periods of a named length, or of so many units counted from the tick `origin`.
 
         Fiscal periods are named with the first month of their year: "quarter from April".

@@ -8,9 +8,9 @@ from typing import Any
 
 from warrantyglm import __version__
 
-PERIODS = ("day", "week", "month", "quarter", "year")
+PERIODS = ("day", "week", "month", "quarter", "half-year", "year")
 # The options of `load` and `read_nevada`, each of which is a flag of the same name.
-FILE_OPTIONS = ("time_unit", "dayfirst", "decimal", "encoding", "delimiter")
+FILE_OPTIONS = ("time_unit", "dayfirst", "decimal", "encoding", "delimiter", "fiscal_year_start")
 TABLE_OPTIONS = (
     "date_format",
     "timezone",
@@ -44,6 +44,10 @@ _TRANSLATIONS: list[tuple[str, Any]] = [
     (rf"(?<![\w(-])({_NAMED})=(?=[\s,.]|$)", lambda found: flag(found[1])),
     (r"\bwarranty=(?=[\s,.])", "--warranty-months"),
     (r'pass cohort=("[^"]+")', r"run warrantyglm fit --model group_effect --group \1"),
+    (r"Give the parts as a list,", "Name the files one by one,"),
+    (r"Fit them with wg\.sales_delay\.fit_returns", "Run warrantyglm forecast on it"),
+    (r"Read it with wg\.read_nevada", "Give it alone, and name any sheet with --sheet"),
+    (r'(?<= )life="exponential"', 'In Python, fit_returns(life="exponential")'),
     (r"tabulate\(by=\.\.\.\)", "--by"),
     (r"data\.audit\.rows\(\)", "warrantyglm check --out FILE"),
 ]
@@ -79,7 +83,7 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, out: str = "") -> argparse.ArgumentParser:
-        usage = f"warrantyglm {name} SALES [CLAIMS] --as-of DATE [options]" if out else None
+        usage = f"warrantyglm {name} SALES [CLAIMS ...] --as-of DATE [options]" if out else None
         made = commands.add_parser(
             name, help=purpose, description=purpose, usage=usage, allow_abbrev=False
         )
@@ -150,12 +154,29 @@ def _inputs(parser: argparse.ArgumentParser, *, needed: bool) -> None:
         nargs=None if needed else "?",
         help="the sales file; alone, a Nevada chart, a row per unit, or a workbook with both",
     )
-    parser.add_argument("claims", metavar="CLAIMS", nargs="?", help="the claims file")
+    parser.add_argument(
+        "claims",
+        metavar="CLAIMS",
+        nargs="*",
+        default=[],
+        help="the claims files, oldest first; a folder or a quoted pattern may stand for any file",
+    )
+    parser.add_argument(
+        "--more-sales",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="further sales files",
+    )
     parser.add_argument(
         "--as-of", type=_number_or_text, metavar="DATE", help="the last day included"
     )
     parser.add_argument(
-        "--period", type=_number_or_text, metavar="P", help=f"{', '.join(PERIODS)} (default: month)"
+        "--period",
+        type=_number_or_text,
+        metavar="P",
+        help=f"{', '.join(PERIODS)}, or a fiscal one such as 'year from April' (default: month)",
     )
     for table in ("sales", "claims"):
         parser.add_argument(
@@ -205,8 +226,9 @@ def _inputs(parser: argparse.ArgumentParser, *, needed: bool) -> None:
     files("--delimiter", metavar="CHARACTER", help='or "tab"')
     files("--encoding", metavar="NAME")
     files("--exact-labels", action="store_const", const=True, help="keep North and NORTH apart")
-    files("--sales-sheet", metavar="NAME")
-    files("--claims-sheet", metavar="NAME")
+    files("--fiscal-year-start", type=int, metavar="MONTH", help="4 if FY24 begins in April")
+    for name in ("--sales-sheet", "--claims-sheet"):
+        files(name, action="append", metavar="NAME", help="or a pattern; may be repeated")
     files("--engine", choices=("auto", "pandas"), help="pandas reads large files into memory")
     chart = parser.add_argument_group("Nevada charts").add_argument
     chart("--layout", choices=("calendar", "age"))

@@ -10,6 +10,7 @@ import pandas as pd
 from warrantyglm import prediction
 from warrantyglm.cli.arguments import in_flags, make_parser
 from warrantyglm.cli.inputs import input_paths, models, read, table_of
+from warrantyglm.cli.totals import forecast_totals
 from warrantyglm.data.simulate import AS_OF, demo_fleet
 from warrantyglm.errors import OptionError
 from warrantyglm.rates import claim_rates, cost_rates
@@ -109,6 +110,8 @@ def fit(options: Namespace) -> Printed:
 
 def forecast(options: Namespace) -> Printed:
     """The claims still to come or, with `--reserve`, their cost."""
+    if totals := forecast_totals(options):
+        return _printed([*map(_text, totals)], _csv_target(options), totals[-1].to_frame())
     target = _csv_target(options)
     money = {
         n: rate for n in ("inflation", "discount") if (rate := getattr(options, n)) is not None

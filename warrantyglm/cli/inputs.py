@@ -14,6 +14,7 @@ from warrantyglm.data.labels import MISSING
 from warrantyglm.data.nevada import is_nevada
 from warrantyglm.errors import DataWarning, OptionError, WarrantyWarning, warn
 from warrantyglm.formula.design import columns_used
+from warrantyglm.io.files.opening import files_behind
 from warrantyglm.regression import RegressionFit, glm, named_model
 from warrantyglm.regression.catalogue import Answer
 from warrantyglm.regression.model import table_by
@@ -22,11 +23,13 @@ from warrantyglm.reporting.study import with_few_periods
 from warrantyglm.sales_delay import estimate_sales
 from warrantyglm.tables import ClaimTable, tabulate
 
+_SHEETS = ("sales_sheet", "claims_sheet")
+
 
 def input_paths(options: Namespace) -> list[Path]:
     """Every file that the command reads."""
-    names = (options.sales, options.claims, *getattr(options, "model", ()))
-    return [Path(name).expanduser() for name in names if name]
+    names = (options.sales, *options.more_sales, *options.claims, *getattr(options, "model", ()))
+    return [path for name in names if name for path in files_behind(name)]
 
 
 def read(options: Namespace) -> WarrantyData:
@@ -94,7 +97,9 @@ def _load(options: Namespace) -> WarrantyData:
     )
     columns = _given(options, ("sales_column", "claims_column"))
     how = _given(options, ("sheet", "encoding", "delimiter"))
-    if options.claims is None and is_nevada(options.sales, **how):
+    sheets = {name: _one_or_all(of_tables[name]) for name in _SHEETS if name in of_tables}
+    alone = not (options.claims or options.more_sales)
+    if alone and not sheets and is_nevada(options.sales, **how):
         _refuse({**of_tables, **columns}, f"{options.sales} is a Nevada chart")
         return read_nevada(
             options.sales, as_of=options.as_of, warranty=warranty, **general, **of_chart
@@ -103,15 +108,20 @@ def _load(options: Namespace) -> WarrantyData:
     if options.as_of is None:
         raise OptionError("Give the last day that the files cover, such as --as-of 2024-12-31.")
     return load(
-        options.sales,
-        options.claims,
+        _one_or_all([options.sales, *options.more_sales]),
+        _one_or_all(options.claims) if options.claims else None,
         as_of=options.as_of,
         warranty=warranty,
         sales_columns=dict(options.sales_column),
         claims_columns=dict(options.claims_column),
         **general,
-        **of_tables,
+        **(of_tables | sheets),
     )
+
+
+def _one_or_all(names: list[str]) -> str | list[str]:
+    """A single file is not put in a list, which would keep a large one from its engine."""
+    return names[0] if len(names) == 1 else names
 
 
 def table_of(data: WarrantyData, options: Namespace) -> ClaimTable:

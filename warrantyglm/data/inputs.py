@@ -19,6 +19,7 @@ from warrantyglm.errors import DataError, OptionError
 from warrantyglm.io.options import ReadOptions
 from warrantyglm.io.parse.cells import spell
 from warrantyglm.io.parse.dates import parse_as_of, parse_times
+from warrantyglm.io.parse.periods import read_span
 from warrantyglm.io.source import Source
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.time_axis import DAYS, PeriodName, TimeAxis, first_day, month_of
@@ -26,9 +27,9 @@ from warrantyglm.time_axis import DAYS, PeriodName, TimeAxis, first_day, month_o
 _FINEST_GRID = 200_000  # ticks across the data, for numbers with many decimals
 
 
-def time_on(axis: TimeAxis, date: Any) -> float:
+def time_on(axis: TimeAxis, date: Any, options: ReadOptions | None = None) -> float:
     """A date or number that the user typed, as a time on `axis`."""
-    time, kind = parse_as_of(date)
+    time, kind = parse_as_of(date, options)
     if (kind == "number") != (axis.kind == "number"):
         form = "a plain number" if axis.kind == "number" else 'a date such as "2024-12-31"'
         raise OptionError(f"{date!r} must be {form}, like the dates in the data.")
@@ -57,6 +58,9 @@ class Inputs:
     yearless: bool = False
     claims_from: Any = None
     selections: tuple[Selection, ...] = ()
+    fiscal_year_start: int | None = None
+    # A chart's last numbered period and the share of it that is observed, which no number shows.
+    part_period: tuple[float, float] | None = None
 
     @property
     def by_id(self) -> bool:
@@ -82,11 +86,10 @@ class Inputs:
 
     def screen(self, as_of: Any) -> tuple[Terms, Screened, Screened, float]:
         """The terms, both screened tables, and the observed share of the last tick."""
-        axis, last_day = self.axis, parse_as_of(as_of)[0]
+        axis, last_day = self.axis, parse_as_of(as_of, self._calendar)[0]
         column = cover_column(self.warranty, self.sales, self.claims)
-        terms = Terms(
-            axis, time_on(axis, as_of), self.warranty, column, self._first_time(), self.selections
-        )
+        last = time_on(axis, as_of, self._calendar)
+        terms = Terms(axis, last, self.warranty, column, self._first_time(), self.selections)
         if terms.claims_from is not None and terms.claims_from > terms.as_of:
             raise OptionError(f"claims_from={self.claims_from} is after as_of={as_of}.")
         sales, claims = (
@@ -107,15 +110,21 @@ class Inputs:
         if axis.kind == "month":
             first, after = first_day([terms.as_of, terms.as_of + 1])
             share = float((last_day + 1 - first) / (after - first))
+        elif self.part_period is not None and last == self.part_period[0]:
+            share = self.part_period[1]
         return terms, sold, made, share
 
+    @property
+    def _calendar(self) -> ReadOptions:
+        return ReadOptions(fiscal_year_start=self.fiscal_year_start)
+
     def _first_time(self) -> float | None:
-        """`claims_from` on the axis. A month stands for its first day."""
+        """`claims_from` on the axis. A week, month or longer period stands for its first day."""
         if self.claims_from is None:
             return None
         axis, given = self.axis, self.claims_from
         try:
-            time, day = time_on(axis, given), parse_as_of(given)[0]
+            time, day = time_on(axis, given, self._calendar), parse_as_of(given, self._calendar)[0]
         except OptionError as error:
             raise OptionError(
                 f"claims_from={given!r} must be the first day that the claims cover, such as "
@@ -125,6 +134,8 @@ class Inputs:
             return time
         if isinstance(given, pd.Period):
             day = parse_as_of(given.start_time)[0]
+        elif span := read_span(spell(given).strip()):
+            day = parse_as_of(span.first_date(self.fiscal_year_start))[0]
         elif parse_times(pd.Series([spell(given).strip()]), ReadOptions()).kind == "month":
             day = float(first_day(month_of(day)))
         if axis.kind == "day":

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from warrantyglm.data.audit import Reason
@@ -18,11 +19,12 @@ from warrantyglm.io.backends.choice import EngineName, read_tables
 from warrantyglm.io.backends.ids import link
 from warrantyglm.io.diagnostics import as_days, unknown_ages
 from warrantyglm.io.layouts.unit_table import ROW_NUMBER
-from warrantyglm.io.options import ReadOptions
+from warrantyglm.io.options import ReadOptions, Sheets
 from warrantyglm.io.parse.dates import month_starts, parse_as_of
+from warrantyglm.io.parse.headings import counts_rows, fits
 from warrantyglm.io.source import ROLES, Source
 from warrantyglm.io.tables import match_covariates
-from warrantyglm.numerics.arrays import IntArray
+from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray
 from warrantyglm.time_axis import PeriodName, month_of
 from warrantyglm.validation import check_option
 
@@ -50,9 +52,10 @@ def load(
     delimiter: str | None = None,
     timezone: str | None = None,
     exact_labels: bool = False,
-    sales_sheet: str | int | None = None,
-    claims_sheet: str | int | None = None,
+    sales_sheet: Sheets = None,
+    claims_sheet: Sheets = None,
     engine: EngineName = "auto",
+    fiscal_year_start: int | None = None,
 ) -> WarrantyData:
     """Read and audit sales and claims as they stood at the end of `as_of`.
 
@@ -60,9 +63,9 @@ def load(
 
     Parameters
     ----------
-    sales : path or frame
+    sales : path, frame or list of them
         A row per unit, or totals with a `units` column. It must hold every unit sold.
-    claims : path or frame, optional
+    claims : path, frame or list of them, optional
         A row per claim. Leave it out for one table with a row per unit and a failure date.
     claims_from : date or number, optional
         The first day that the claims cover, if they begin after the sales do. Earlier time in
@@ -73,6 +76,8 @@ def load(
         What units without a sale date are: stock, or sold on an unknown day.
     engine : {"auto", "pandas"}
         Large tables are counted by DuckDB, Polars or Spark, unless pandas is to read them whole.
+    fiscal_year_start : int, optional
+        The month, from 1, in which fiscal years begin, for dates such as FY24 or FY24 Q3.
 
     Returns
     -------
@@ -93,7 +98,7 @@ def load(
         check_option(name, value, allowed, optional=True)
     if not isinstance(warranty, Warranty | None):
         raise OptionError(f"warranty={warranty!r} must be like wg.Warranty(months=36).")
-    numeric = parse_as_of(as_of)[1] == "number"
+    numeric = parse_as_of(as_of, ReadOptions(fiscal_year_start=fiscal_year_start))[1] == "number"
     options = ReadOptions(
         dayfirst=dayfirst,
         date_format=date_format,
@@ -105,13 +110,20 @@ def load(
         time_unit=time_unit,
         sheet=sales_sheet,
         numeric_time=numeric,
+        fiscal_year_start=fiscal_year_start,
     )
     tables = read_tables(
         sales, claims, sales_columns, claims_columns, options, claims_sheet, engine
     )
     tables = tables[0], match_covariates(*tables, exact=exact_labels)
     inputs = Inputs(
-        *tables, warranty or Warranty(), numeric, time_unit, sales_period, claims_from=claims_from
+        *tables,
+        warranty or Warranty(),
+        numeric,
+        time_unit,
+        sales_period,
+        claims_from=claims_from,
+        fiscal_year_start=fiscal_year_start,
     )
     given = {**vars(options), "sales_period": sales_period, "undated": undated}
     given["claims_from"] = claims_from
@@ -158,7 +170,7 @@ def _are_monthly_totals(inputs: Inputs) -> bool:
 
 
 def _sale_days(source: Source) -> IntArray:
-    return source.engine.distinct(source.frame, "sale_date").astype(int)
+    return source.engine.distinct(source.frame, "sale_date").astype(np.int64)
 
 
 def _undated_cautions(data: WarrantyData, undated: Undated | None) -> list[str]:
@@ -203,7 +215,7 @@ def _date_cautions(data: WarrantyData) -> list[str]:
             cautions.append(heap)
         if inputs.time_unit is None and month_starts(data.screened_sales.sale_dates) >= 4:
             cautions.append(as_days(inputs.sales, "sale_date"))
-    if data.last_share < 1:
+    if data.axis.kind == "month" and data.last_share < 1:
         month = data.axis.format(data.terms.as_of)
         if claims.kinds.get("claim_date") == "month" and data.as_of.day == 1:
             raise OptionError(
@@ -239,7 +251,8 @@ def from_histories(
     ----------
     frame : DataFrame
         A row per claim, and a closing row at each unit's last observed age. A `type` column gives
-        each claim's type, and other columns of the closing rows are covariates.
+        each claim's type. A `count` column gives the claims that a row stands for or, on a closing
+        row, the units. Other columns of the closing rows are covariates.
     unit, age, event, cost : str
         The headings. `event` is true for a claim and false for a closing row.
 
@@ -291,9 +304,10 @@ def from_histories(
             f"The histories: unit {frame[unit].iloc[late.argmax()]} has a claim after its last "
             f'observed age, which is the row with "{event}" false.'
         )
+    counts = [name for name in frame if name not in named and counts_rows(str(name))]
     others = (
         frame.loc[~claimed]
-        .drop(columns=named)
+        .drop(columns=[*named, *counts])
         .drop(columns=[*ROLES["sales"], "type"], errors="ignore")
     )
     sales = others.assign(
@@ -304,6 +318,11 @@ def from_histories(
         claims["cost"] = frame.loc[claimed, cost].to_numpy()
     if "type" in frame and "type" not in named:
         claims["type"] = frame.loc[claimed, "type"].to_numpy()
+    if counts:
+        count = _row_counts(frame, counts, claimed)
+        claims["claims"] = count[claimed]
+        if (count[~claimed] > 1).any():
+            sales["units"] = count[~claimed]
     roles: dict[str, Any] = {role: role if role in sales else None for role in ROLES["sales"]}
     return load(
         sales,
@@ -313,3 +332,24 @@ def from_histories(
         time_unit=time_unit,
         warranty=warranty,
     )
+
+
+def _row_counts(frame: pd.DataFrame, headings: list[Any], claimed: BoolArray) -> FloatArray:
+    """The claims on each claim's row, and the units on each closing row, where 0 or blank is 1."""
+    heading, *rivals = headings
+    if rivals:
+        raise DataError(
+            f'The histories: both "{heading}" and "{rivals[0]}" could be the count. Drop one.'
+        )
+    column, opening = frame[heading], f'The histories, column "{heading}"'
+    count = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    unstated = ~claimed & (column.isna().to_numpy() | (count == 0))
+    count = np.where(unstated, 1, count)
+    if (odd := ~(np.isfinite(count) & (count >= 0))).any():
+        raise DataError(f"{opening}: {column[odd].tolist()[0]!r} is not a count of zero or more.")
+    if "units" not in fits(str(heading), "sales") and (count[~claimed] > 1).any():
+        raise DataError(
+            f"{opening} counts claims on a closing row. Give those claims rows of their own, or "
+            "drop the column if it holds each unit's total."
+        )
+    return count

@@ -74,7 +74,7 @@ def read_nevada(
         The last period observed; by default the last that has an entry. A date may fall inside
         the last period, which then counts in part.
     fiscal_year_start : int, optional
-        The month, from 1, in which fiscal years begin; needed only with a dated `as_of`.
+        The month, from 1, in which fiscal years begin; needed where they meet dates.
 
     Returns
     -------
@@ -127,12 +127,14 @@ def read_nevada(
     if share < 1:
         notes.append(f"{opened.name}: the last {timeline.unit} counts as {share:.0%} observed.")
     inputs = Inputs(
-        replace(sales, path=opened.path, notes=tuple(notes)),
-        replace(claims, path=opened.path),
+        replace(sales, paths=opened.paths, notes=tuple(notes)),
+        replace(claims, paths=opened.paths),
         warranty or Warranty(),
         numeric=not timeline.dated,
         time_unit=timeline.unit,
         yearless=timeline.yearless,
+        fiscal_year_start=fiscal_year_start,
+        part_period=(cells.last, share) if share < 1 else None,
     )
     last: Any = cells.last
     if timeline.dated and _is_date(as_of):
@@ -140,8 +142,7 @@ def read_nevada(
     elif timeline.dated:
         last = np.datetime64(last, "M")
     read_with = {name: value for name, value in given.items() if value is not None}
-    data = replace(from_inputs(inputs, last), read_with=read_with)
-    return replace(data, last_share=share) if share < 1 else data
+    return replace(from_inputs(inputs, last), read_with=read_with)
 
 
 def is_nevada(

@@ -18,13 +18,14 @@ from warrantyglm.io.files.raw import RawTable, distinct_names, drop_non_data, dr
 from warrantyglm.io.options import ReadOptions
 from warrantyglm.io.parse.cells import BadValue, Clues, spell
 from warrantyglm.io.parse.dates import day_order, parse_times
-from warrantyglm.io.parse.headings import key, named_period
+from warrantyglm.io.parse.headings import key, named_period, named_span
 from warrantyglm.io.parse.ids import clean_ids
 from warrantyglm.io.parse.labels import Labels, clean_covariate, clean_labels
 from warrantyglm.io.parse.numbers import Quantity, decimal_mark, parse_numbers
 from warrantyglm.io.parse.roles import NEEDED, Columns, check_columns, find_roles
 from warrantyglm.io.source import COVER_ROLES, DISPENSABLE, ROLES, TIME_ROLES, Source, TableName
-from warrantyglm.time_axis import TimeKind
+from warrantyglm.numerics.arrays import FloatArray
+from warrantyglm.time_axis import TimeKind, month_of
 
 QUANTITIES: Mapping[str, Quantity] = {
     "units": "count",
@@ -138,7 +139,7 @@ class Parser:
             {role: self.kinds[role] for role in roles if role in self.kinds},
             names,
             raw.original,
-            path=raw.path,
+            paths=raw.paths,
             skipped=raw.skipped,
             notes=notes,
             status=self.roles.get("status"),
@@ -162,6 +163,8 @@ class Parser:
             if role not in TIME_ROLES:
                 return clean_ids(column)
             times = parse_times(column, options, self.clues)
+        if times.kind == "month":
+            self._check_span(heading, times.values)
         if times.kind:
             self.kinds[role] = times.kind
         if times.note:
@@ -204,6 +207,18 @@ class Parser:
             continental=dotted or self.raw.delimiter == ";",
             from_1904=self.raw.from_1904,
         )
+
+    def _check_span(self, heading: str, days: FloatArray) -> None:
+        """Under "Sale Week", 2024-03 is not March."""
+        if (span := named_span(heading)) is None:
+            return
+        months = np.unique(month_of(days[~np.isnan(days)]))
+        if span == "week" or (np.diff(months) % 3).any():
+            raise DataError(
+                f'{self.raw.name}, column "{heading}" is headed as {span}s, but its values read as '
+                f"months. Write them as in {'2024-W03' if span == 'week' else '2024-Q3'}, or head "
+                "the column as months."
+            )
 
     def _age_quantity(self) -> Quantity:
         """Cells such as "20 days" are ages only where ages are counted in days."""

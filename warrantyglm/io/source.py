@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any, Literal
 
 import narwhals as nw
@@ -108,7 +109,7 @@ class Source:
     # The rows with these `row` values as the user wrote them, indexed by `row`.
     original: Callable[[IntArray], pd.DataFrame]
     engine: Engine = field(default_factory=Engine)
-    path: str | None = None
+    paths: tuple[Path, ...] = ()  # the files that were read
     # Lines that are not data, by reason: {"total row": 1}. They are not in `frame`.
     skipped: Mapping[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()

@@ -9,8 +9,9 @@ from warrantyglm.errors import DataError
 from warrantyglm.io.files.excel import Workbook
 from warrantyglm.io.files.opening import Opened, open_input
 from warrantyglm.io.layouts.nevada_chart import holds_chart
+from warrantyglm.io.layouts.period_totals import find_totals
 from warrantyglm.io.layouts.unit_table import read_unit_table
-from warrantyglm.io.options import ReadOptions
+from warrantyglm.io.options import ReadOptions, Sheets
 from warrantyglm.io.parse.headings import key
 from warrantyglm.io.parse.labels import respellings
 from warrantyglm.io.parse.roles import Columns, check_columns
@@ -24,7 +25,7 @@ def read_in_memory(
     sales_columns: Columns | None,
     claims_columns: Columns | None,
     options: ReadOptions,
-    claims_sheet: str | int | None = None,
+    claims_sheet: Sheets = None,
 ) -> tuple[Source, Source]:
     """Both typed tables. `claims` is None if there is one input; `options.sheet` is for sales."""
     check_columns(sales_columns, "sales_columns")
@@ -90,4 +91,9 @@ def _one_table(opened: Opened, columns: Columns, options: ReadOptions) -> tuple[
         if holds_chart(opened, options):
             message = f"{opened.name} is a Nevada chart. Read it with wg.read_nevada."
             raise DataError(message) from None
+        if find_totals(opened, options):
+            raise DataError(
+                f"{opened.name} holds only each period's total sales and returns, with no ages. "
+                "Fit them with wg.sales_delay.fit_returns."
+            ) from None
         raise

@@ -236,7 +236,9 @@ class MonitoredCells:
         column = self.table.cohorts[self.cohort]
         if column.dtype.kind == "M" and self.periods.axis.kind == "day":
             # A single day's build is too small to show a fault, which the calendar would then get.
-            days = column.fillna(pd.Timestamp(0)).to_numpy().astype("datetime64[D]").astype(int)
+            days = (
+                column.fillna(pd.Timestamp(0)).to_numpy().astype("datetime64[D]").astype(np.int64)
+            )
             labels = self.periods.labels(self.periods.number(days))
             column = pd.Series(labels, column.index).where(column.notna(), MISSING)
         values, place = distinct_rows(column.to_frame(self.cohort))

@@ -123,7 +123,7 @@ def _input_paths(results: Iterable[Result]) -> list[Path]:
         if isinstance(data, WarrantyData)
         for source in (data.inputs.sales, data.inputs.claims)
     )
-    return [Path(source.path) for source in sources if source.path is not None]
+    return [path for source in sources for path in source.paths]
 
 
 def _heading(study: Study) -> dict[str, str]:

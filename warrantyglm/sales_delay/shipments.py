@@ -244,7 +244,7 @@ def _with_stand_ins(
     if exact.any() and not inputs.numeric:
         # The last total is whole if the file goes on past as_of, and otherwise the total to date.
         days = length if (start > as_of).any() else np.minimum(length, as_of + 1 - start)
-        totals, within = _spread(totals, days.astype(int)), 1.0
+        totals, within = _spread(totals, days.astype(np.int64)), 1.0
     else:
         within = float(length.mean())
         lines = lines.assign(**{BUILT: np.where(np.isnan(built), np.nan, start[period_of_unit])})

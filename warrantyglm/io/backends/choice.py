@@ -12,10 +12,10 @@ from narwhals import dependencies as kinds
 from warrantyglm.errors import DataError, OptionError
 from warrantyglm.io.backends.columns import read_scan
 from warrantyglm.io.backends.lazy import LazyTable
-from warrantyglm.io.files.opening import Opened
+from warrantyglm.io.files.opening import Opened, files_behind
 from warrantyglm.io.files.parquet import Folder, from_arrow, open_folder
 from warrantyglm.io.files.raw import header_finder
-from warrantyglm.io.options import ReadOptions
+from warrantyglm.io.options import ReadOptions, Sheets
 from warrantyglm.io.parse.roles import Columns, check_columns
 from warrantyglm.io.reader import read_source
 from warrantyglm.io.source import Source, TableName
@@ -36,7 +36,7 @@ def read_tables(
     sales_columns: Columns | None,
     claims_columns: Columns | None,
     options: ReadOptions,
-    claims_sheet: str | int | None = None,
+    claims_sheet: Sheets = None,
     engine: EngineName = "auto",
 ) -> tuple[Source, Source]:
     """`read_in_memory`, with each large table left in an engine."""
@@ -87,7 +87,7 @@ def _prepared(source: Any) -> Any:
 def _whole(source: Any) -> Any:
     """An input in a form that the reader of small files takes."""
     if isinstance(source, Folder):
-        return Opened(source.path.name, from_arrow(source.table()), str(source.path))
+        return Opened(source.path.name, from_arrow(source.table()), files_behind(source.path))
     return source.collect() if kinds.is_polars_lazyframe(source) else source
 
 
@@ -129,7 +129,9 @@ class _Scanner:
         if isinstance(source, Folder):
             scan = self._saved(source, source.path.name)
             named = {scan.headings.index(name): kind for name, kind in source.labels.items()}
-            return replace(scan, categories={**scan.categories, **named}, path=str(source.path))
+            return replace(
+                scan, categories={**scan.categories, **named}, paths=files_behind(source.path)
+            )
         from warrantyglm.io.backends.staging import open_text, stage_text
 
         path = Path(source).expanduser()
@@ -139,7 +141,7 @@ class _Scanner:
             else:
                 find = header_finder([table], columns)
                 scan = stage_text(self.duckdb, text, path.name, options, find)
-        return replace(scan, path=str(path))
+        return replace(scan, paths=files_behind(path))
 
     def _saved(self, source: Any, name: str) -> Any:
         """Run a query once, into a temporary file: a second run might give other rows."""

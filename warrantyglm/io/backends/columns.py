@@ -129,7 +129,7 @@ class _Reader:
             names,
             partial(_original, scan),
             scan.engine,
-            scan.path,
+            scan.paths,
             scan.skipped,
             codebooks=books,
             status=self.roles.get("status"),

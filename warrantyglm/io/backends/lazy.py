@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import narwhals as nw
@@ -144,7 +145,7 @@ class LazyTable:
     rows: int
     headings: list[str]
     types: list[pa.DataType]
-    path: str | None = None
+    paths: tuple[Path, ...] = ()  # the files that were read
     first_line: int | None = None  # the number of row 0 in a text file
     delimiter: str | None = None
     categories: Mapping[int, pd.CategoricalDtype] = field(default_factory=dict)

@@ -56,7 +56,7 @@ class Opened:
 
     name: str
     content: Content
-    path: str | None = None
+    paths: tuple[Path, ...] = ()  # the files that were read
 
     def table(
         self,
@@ -70,7 +70,7 @@ class Opened:
         if isinstance(self.content, Parts) and self.content.aside:
             note = f"{self.name}: not read as tables are {', '.join(self.content.aside[:10])}."
             raw = replace(raw, notes=(*raw.notes, note))
-        return replace(raw, path=self.path)
+        return replace(raw, paths=self.paths)
 
     def _tables(
         self, tables: Sequence[TableName], columns: Columns | None, options: ReadOptions
@@ -142,15 +142,30 @@ def open_input(source: Any, what: str) -> Opened:
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         name = path.name or str(path)
-        return Opened(name, _read_path(path, name), str(path))
+        return Opened(name, _read_path(path, name), files_behind(path))
     if _is_list_of_inputs(source):
         files = [open_input(each, f"{what} [{i}]") for i, each in enumerate(source)]
-        return files[0] if len(files) == 1 else Opened(f"the {what}", Parts(files))
+        paths = tuple(path for file in files for path in file.paths)
+        return files[0] if len(files) == 1 else Opened(f"the {what}", Parts(files), paths)
     if hasattr(source, "read") and callable(source.read):
-        name = Path(str(getattr(source, "name", f"the {what} file"))).name
-        data = source.read()
-        return Opened(name, _content(data.encode() if isinstance(data, str) else data, name))
+        path, data = Path(str(getattr(source, "name", f"the {what} file"))), source.read()
+        content = _content(data.encode() if isinstance(data, str) else data, path.name)
+        return Opened(path.name, content, (path.absolute(),) if os.path.isfile(path) else ())
     return Opened(f"the {what} frame", _as_frame(source, what))
+
+
+def files_behind(source: str | os.PathLike[str]) -> tuple[Path, ...]:
+    """The files that a path, a folder or a pattern stands for, by their absolute paths."""
+    path = Path(source).expanduser()
+    if os.path.isdir(path):
+        found = list(path.rglob("*"))
+    else:
+        found = [path] if os.path.exists(path) else _matches(path)
+    return tuple(each.absolute() for each in found if os.path.isfile(each))
+
+
+def _matches(pattern: Path) -> list[Path]:
+    return [Path(match) for match in glob.glob(str(pattern), recursive=True)]
 
 
 def _is_list_of_inputs(source: Any) -> bool:
@@ -167,8 +182,7 @@ def _read_path(path: Path, name: str) -> Content:
             return from_arrow(folder.table())
         if path.is_dir():
             return _read_files([p for p in path.rglob("*") if _is_visible(p, path)], path, name)
-        if not path.exists() and (matches := glob.glob(str(path), recursive=True)):
-            files = [Path(match) for match in matches]
+        if not path.exists() and (files := _matches(path)):
             return _read_files(files, Path(os.path.commonpath([f.parent for f in files])), name)
         data = path.read_bytes()
     except FileNotFoundError:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,7 @@ class RawTable:
     name: str
     headings: list[str]
     cells: pd.DataFrame
-    path: str | None = None
+    paths: tuple[Path, ...] = ()  # the files that were read
     from_grid: bool = False  # a text file or a sheet, whose rows have numbers and may be empty
     delimiter: str | None = None
     currencies: Mapping[int, set[str]] = field(default_factory=dict)  # in a sheet's cell formats

@@ -29,6 +29,7 @@ from warrantyglm.io.parse.periods import Span, full_year, read_span
 from warrantyglm.numerics.arrays import FloatArray
 from warrantyglm.time_axis import MONTH_NAMES, MONTHS_IN, TimeKind, first_day, month_of
 
+_NEEDS_FISCAL_START = "is a fiscal period. Give its year's first month, as in fiscal_year_start=4."
 EPOCH = datetime.date(1970, 1, 1).toordinal()
 # Spreadsheet serials from 1970 to 2099. Smaller numbers are more likely someone's own day count.
 _SERIALS = range(25_569, 73_051)
@@ -198,7 +199,9 @@ def parse_as_of(value: Any, options: ReadOptions | None = None) -> tuple[float, 
     if isinstance(value, str | datetime.date | np.datetime64 | pd.Period):
         settings = replace(options or ReadOptions(), numeric_time=False, date_format=None)
         text = spell(value).strip()
-        if (span := read_span(text)) and not (span.fiscal and settings.fiscal_year_start is None):
+        if span := read_span(text):
+            if span.fiscal and settings.fiscal_year_start is None:
+                raise OptionError(f"as_of={value!r} {_NEEDS_FISCAL_START}")
             first = span.first_date(settings.fiscal_year_start).toordinal() - EPOCH
             if span.unit == "week":
                 return float(first + 6), "day"
@@ -318,8 +321,7 @@ def _from_spans(cells: DistinctValues, filled: np.ndarray, options: ReadOptions)
             problem = f"is not a {first.unit} like {cells.quote(places[0])}."
             raise cells.refuse(index, f"{problem} Write the whole column one way.")
         if span.fiscal and options.fiscal_year_start is None:
-            problem = "is a fiscal period. Give its year's first month, as in fiscal_year_start=4."
-            raise cells.refuse(index, problem)
+            raise cells.refuse(index, _NEEDS_FISCAL_START)
         days[index] = span.first_date(options.fiscal_year_start).toordinal() - EPOCH
     if first.unit == "week":
         return Times(cells.spread(days), "day", "each week is read as its Monday, by ISO 8601.")

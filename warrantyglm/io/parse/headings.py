@@ -31,6 +31,18 @@ _SALE = _dates(
     "servicestartdate warrantydate putinservice "
     "verkaufsdatum kaufdatum erstzulassung datedevente fechadeventa"
 )
+_SALE_SPANS, _CLAIM_SPANS = (
+    " ".join(
+        form.format(event=event, span=span)
+        for event in events.split()
+        for span in ("week", "quarter", "qtr")
+        for form in ("{event}{span}", "{span}{event}", "{span}of{event}")
+    )
+    for events in (
+        "sale sales sold inservice registration purchase install ship shipped shipment delivery",
+        "claim claims repair failure fail failed return returned",
+    )
+)
 _COVER = "warranty warr cover coverage contract policy"
 
 
@@ -70,13 +82,15 @@ _HEADINGS: dict[TableName, dict[str, tuple[str, str]]] = {
     "sales": {
         "sale_date": (
             _SALE,
-            f"{_SHIPPED} date month period sale startdate mindate firstseen datum",
+            f"{_SHIPPED} {_SALE_SPANS} date month period sale startdate mindate firstseen datum",
         ),
         "unit_id": (_UNIT, "id unit"),
         "units": (
             "qty quantity unitssold qtysold quantitysold soldqty soldunits salesqty salesquantity "
             "salesunits unitsales unitsshipped qtyshipped quantityshipped shippedqty shipqty "
-            "numberofunits noofunits numunits nunits unitcount numbersold nsold menge stuckzahl",
+            "numberofunits noofunits numunits nunits unitcount numbersold nsold menge stuckzahl "
+            "quantityinservice qtyinservice unitsinservice numberinservice inserviceqty "
+            "inservicequantity inserviceunits",
             "count counts n sales sold shipped shipments volume salesvolume anzahl freq frequency "
             "numberinstate",
         ),
@@ -112,7 +126,7 @@ _HEADINGS: dict[TableName, dict[str, tuple[str, str]]] = {
             )
             + " firstfail firstfailure failedon failedat repairedon repairedat roopendate "
             "repairorderdate claimedon returnedon reparaturdatum schadensdatum ausfalldatum",
-            "date month period servicedate datum",
+            f"{_CLAIM_SPANS} date month period servicedate datum",
         ),
         "age": (
             "claimage ageatclaim ageatfailure ageatrepair failureage timetofailure timeinservice "
@@ -121,7 +135,7 @@ _HEADINGS: dict[TableName, dict[str, tuple[str, str]]] = {
             "",
         ),
         "unit_id": (_UNIT, "unit"),
-        "sale_date": (_SALE, f"{_SHIPPED} sale"),
+        "sale_date": (_SALE, f"{_SHIPPED} {_SALE_SPANS} sale"),
         "production_date": (_BUILT, "dob"),
         "report_date": (
             _dates("report reported reporting") + " reported reportedon reportedat meldedatum",
@@ -225,6 +239,19 @@ def is_approved(heading: str) -> bool:
 def is_claimed(heading: str) -> bool:
     """Whether a heading is that of the amount asked for, which may be more than is paid."""
     return key(heading).startswith(tuple(_CLAIMED.split()))
+
+
+def counts_rows(heading: str) -> bool:
+    """Whether a heading in a table of histories is that of a count. A quantity may count parts."""
+    usual = fits(heading, "claims").get("claims", 0) >= Fit.USUAL
+    return usual or key(heading) in ("count", "counts", "freq", "frequency")
+
+
+def named_span(heading: str) -> str | None:
+    """The week or quarter in a heading such as "Sale Week"."""
+    if key(heading) not in f"{_SALE_SPANS} {_CLAIM_SPANS}".split():
+        return None
+    return "week" if "week" in key(heading) else "quarter"
 
 
 def dates_failure(heading: str) -> bool:

@@ -13,6 +13,7 @@ from warrantyglm.io.parse.headings import (
     is_approved,
     is_claimed,
     key,
+    named_span,
 )
 from warrantyglm.io.source import DISPENSABLE, ROLES, TableName
 
@@ -142,6 +143,8 @@ def _preferred(role: str, rivals: list[str], table: TableName) -> list[str]:
         return (
             (approved and (paid or approved)) or [h for h in rivals if not is_claimed(h)] or rivals
         )
+    for coarse in ("quarter", "week"):
+        rivals = [h for h in rivals if named_span(h) != coarse] or rivals
     if role == "sale_date":
         return [h for h in rivals if "cover_start" not in fits(h, table)] or rivals
     return rivals
@@ -167,6 +170,10 @@ def _argued_against(
     role: str, rivals: list[str], headings: Sequence[str], table: TableName, found: Collection[str]
 ) -> bool:
     """Whether taking a vague heading for a role could change the numbers wrongly."""
+    if role == "sale_date" and all(map(named_span, rivals)):  # a grouping, if days are known
+        by_cover = any("cover_start" in fits(heading, table) for heading in headings)
+        if by_cover or (table == "claims" and "unit_id" in found):
+            return True
     if table == "claims":
         # Beside an id, a quantity counts parts; a claim is still one claim.
         counted = role == "claims" and ("claim_id" in found or "unit_id" in found)

@@ -11,7 +11,7 @@ import numpy as np
 from warrantyglm.errors import ModelError
 from warrantyglm.formula.design import Design, columns_used
 from warrantyglm.formula.penalised import Groups
-from warrantyglm.formula.terms import Term
+from warrantyglm.formula.terms import Factor, Term
 from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray
 from warrantyglm.regression.solver.design_matrix import DesignMatrix
 from warrantyglm.regression.solver.layout import DesignLayout, Index, size_of
@@ -20,6 +20,10 @@ from warrantyglm.regression.solver.observations import Observations
 MOST_COLUMNS = 20_000
 MOST_LEVELS = 200_000  # of one random effect, whose coefficients are never set against each other
 MOST_FACTORISED = 6_000
+MOST_FRACTIONAL_LEVELS = 1_000  # more values than this, not all whole, are measurements
+# A factor crossed with time fills the covariance of the scores, at profiles × columns² operations.
+# Past both limits that takes from a quarter of a minute to hours.
+MOST_CROSSED, MOST_OPERATIONS = 2_000, 2e11
 
 
 def expected_claims(exposure: FloatArray, linear_predictor: FloatArray) -> FloatArray:
@@ -27,6 +31,18 @@ def expected_claims(exposure: FloatArray, linear_predictor: FloatArray) -> Float
     np.minimum(linear_predictor, 600, out=linear_predictor)  # finite, even without exposure
     rate = np.exp(linear_predictor, out=linear_predictor)
     return np.multiply(rate, exposure, out=rate)
+
+
+def _check_not_continuous(factor: Factor) -> None:
+    levels = factor.levels or ()
+    if len(levels) > MOST_FRACTIONAL_LEVELS and any(
+        isinstance(level, float | np.floating) and level % 1 > 0 for level in levels
+    ):
+        name = ", ".join(factor.variables)
+        raise ModelError(
+            f'"{name}" is continuous, and its {len(levels):,} values are too many to be groups. '
+            f'Round it, or fit it as a number, as in "claims ~ C(age) + {name}".'
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,12 +171,16 @@ class LogLinearModel:
         if not self.observed.claimed.amount.size:
             raise ModelError("There are no claims, so no rate can be modelled.")
         for term in self.design.parts:
+            for factor in term.factors:
+                _check_not_continuous(factor)
             if prod(term.shape) > (MOST_LEVELS if term.component else 5 * MOST_COLUMNS):
                 raise ModelError(self._too_wide(term, prod(term.shape)))
         layout = self.layout
         if self.design.n_fixed > MOST_COLUMNS or layout.factorised > MOST_FACTORISED:
             widest = max(self.design.parts, key=lambda term: term.width)
             raise ModelError(self._too_wide(widest, layout.width))
+        for term in self.design.parts:
+            self._check_crossing(term)
         if not layout.width:
             raise ModelError("The formula has no columns.")
         for factor in layout.factors:
@@ -168,12 +188,29 @@ class LogLinearModel:
                 hint = " Use mid_age, which is never 0." if reason.code == "age zero" else ""
                 raise ModelError(reason + hint)
 
-    @staticmethod
-    def _too_wide(term: Term, width: int) -> str:
-        return (
+    def _check_crossing(self, term: Term) -> None:
+        if term.component or term.width <= MOST_CROSSED:
+            return
+        crossed = len(self.layout.axes_of(term.variables)) > 1
+        if crossed and len(self.observed.units) * term.width**2 > MOST_OPERATIONS:
+            raise ModelError(self._too_wide(term, self.layout.width))
+
+    def _too_wide(self, term: Term, width: int) -> str:
+        message = (
             f"The formula has {width:,} coefficients, too many to fit. Use a longer period, or a "
             f'spline or fewer levels in "{term.name}".'
         )
+        times = self.observed.varying_with("age") | self.observed.varying_with("calendar")
+        groups = [
+            (len(factor.levels), factor.variables[0])
+            for factor in term.factors
+            if factor.levels and len(factor.variables) == 1 and factor.variables[0] not in times
+        ]
+        if term.component or not groups:
+            return message
+        levels, name = max(groups)
+        code = name if name.isidentifier() else f"Q({name!r})"
+        return f'{message} "{name}" has {levels:,} levels; a random effect, (1|{code}), takes many.'
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
