@@ -130,3 +130,16 @@ def test_what_totals_cannot_do(run, words, message):
     totals = pd.DataFrame({"Year": range(2018, 2024), "Units Sold": SOLD, "Returns": RETURNED})
     totals.to_csv("totals.csv", index=False)
     assert message in run(words[0], "totals.csv", *words[1:], status=2).err
+
+
+def test_a_sheet_of_totals_is_used_unless_the_claims_are_beside_it(run):
+    totals = pd.DataFrame({"Year": range(2018, 2024), "Units Sold": SOLD, "Returns": RETURNED})
+    for name, other in (
+        ("notes", pd.DataFrame({"Notes": ["x"]})),
+        ("claims", pd.read_csv("claims/1.csv")),
+    ):
+        with pd.ExcelWriter(f"{name}.xlsx") as book:
+            other.to_excel(book, sheet_name="Other", index=False)
+            totals.to_excel(book, sheet_name="Years", index=False)
+    assert "periods fitted: 6" in run("forecast", "notes.xlsx").out
+    assert "--as-of" in run("forecast", "claims.xlsx", status=2).err

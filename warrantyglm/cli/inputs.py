@@ -97,7 +97,9 @@ def _load(options: Namespace) -> WarrantyData:
     )
     columns = _given(options, ("sales_column", "claims_column"))
     how = _given(options, ("sheet", "encoding", "delimiter"))
-    sheets = {name: _one_or_all(of_tables[name]) for name in _SHEETS if name in of_tables}
+    sheets: dict[str, Any] = {
+        name: _one_or_all(of_tables[name]) for name in _SHEETS if name in of_tables
+    }
     alone = not (options.claims or options.more_sales)
     if alone and not sheets and is_nevada(options.sales, **how):
         _refuse({**of_tables, **columns}, f"{options.sales} is a Nevada chart")

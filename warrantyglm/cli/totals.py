@@ -31,7 +31,9 @@ _UNITS = {"D": "day", "W": "week", "M": "month", "Q": "quarter", "Y": "year", "A
 def forecast_totals(options: Namespace) -> list[Result]:
     """The fit of `fit_returns` and its forecast; nothing if the input is of another kind."""
     path = os.path.expanduser(options.sales)
-    if options.claims or not os.path.isfile(path) or os.path.getsize(path) > _LARGEST:
+    if options.claims or options.claims_sheet or options.sheet:
+        return []
+    if not os.path.isfile(path) or os.path.getsize(path) > _LARGEST:
         return []
     given = {name: getattr(options, name) for name in _READING}
     reading = ReadOptions(sheet=options.sales_sheet, **given)
@@ -74,12 +76,11 @@ def _until(totals: pd.DataFrame, as_of: object, reading: ReadOptions, name: str)
         ends, examples = np.where(index.freqstr[0] in "YA", index.year, np.nan), index.asfreq("D")
     else:
         ends, examples = index.asfreq("D").asi8, index.asfreq("D")
-    if last not in ends[totals["returns"].notna().to_numpy()]:
-        known = examples[totals["returns"].notna().to_numpy()]
-        example = f", such as {known[-1]}" if len(known) else ""
+    known = totals["returns"].notna().to_numpy()
+    if last not in ends[known]:
         raise OptionError(
-            f"--as-of {as_of} must end a period whose returns are in {name}{example}. Leave it out "
-            "to use them all."
+            f"--as-of {as_of} must end a period whose returns are in {name}, such as "
+            f"{examples[known][-1]}. Leave it out to use them all."
         )
     return totals[ends <= last]
 

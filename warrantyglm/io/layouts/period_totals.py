@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from warrantyglm.errors import DataError, WarrantyError, quietly
+from warrantyglm.errors import DataError, DataWarning, WarrantyError, quietly, warn
+from warrantyglm.io.files.excel import Workbook
 from warrantyglm.io.files.headings import roles_named
 from warrantyglm.io.files.opening import Opened
 from warrantyglm.io.files.raw import RawTable
+from warrantyglm.io.layouts.nevada_chart import is_chart
 from warrantyglm.io.options import ReadOptions
 from warrantyglm.io.parse.cells import BadValue
 from warrantyglm.io.parse.headings import Fit, fits, key
@@ -33,6 +35,10 @@ class TotalsTable(NamedTuple):
         parser = Parser.of(self.raw, self.roles, self.roles["sale_date"], self.roles, options)
         columns = {"sales": "units", "returns": "claims"}
         counts = {name: parser.role(role, "sales") for name, role in columns.items()}
+        if np.isnan(counts["returns"]).all():
+            raise DataError(f'{self.raw.name}, column "{self.roles["claims"]}" has no returns.')
+        if skipped := ", ".join(f"{n:,} {why}" for why, n in parser.raw.skipped.items()):
+            warn(f"{self.raw.name}: not read as periods are {skipped}.", DataWarning)
         totals = pd.DataFrame(counts, _periods(parser)).sort_index()
         to_come = totals["returns"].isna()[::-1].cummin()[::-1].to_numpy()
         for name, role in columns.items():
@@ -46,7 +52,21 @@ class TotalsTable(NamedTuple):
 
 
 def find_totals(opened: Opened, options: ReadOptions) -> TotalsTable | None:
-    """None unless the headings name a period, units and returns, and no other role or period."""
+    """None unless the headings name a period, units and returns, and no other role or period.
+
+    Of a workbook, the one such sheet, unless it only summarises claims on another.
+    """
+    book = opened.content
+    if not isinstance(book, Workbook) or options.sheet is not None:
+        return _as_totals(opened, options)
+    sheets = {title: _as_totals(opened, replace(options, sheet=title)) for title in book.heads}
+    found = [table for table in sheets.values() if table is not None]
+    listed = book.suited(["claims"], None)
+    detail = any(t in listed or is_chart(book.heads[t]) for t in sheets if sheets[t] is None)
+    return found[0] if len(found) == 1 and not detail else None
+
+
+def _as_totals(opened: Opened, options: ReadOptions) -> TotalsTable | None:
     try:
         with quietly():
             raw = opened.table(["sales"], None, options)
@@ -73,7 +93,7 @@ def _periods(parser: Parser) -> pd.Index:
         numbers = None
     if numbers is not None and ((numbers < 2200) & (numbers == numbers.round())).all():
         whole = pd.Index(numbers.astype(np.int64), name="period")
-        if not len(whole) or whole.min() < 1950:
+        if whole.min() < 1950:
             return whole
         fiscal = key(heading).startswith(("fiscal", "fy"))
         if fiscal and parser.options.fiscal_year_start is None:
