@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from warrantyglm.data.warranty import MixedWarranty
 from warrantyglm.docstrings import documented
 from warrantyglm.errors import ModelError, quietly, without_notes
 from warrantyglm.plotting import Axes
@@ -19,13 +18,15 @@ from warrantyglm.regression.options import FitOptions
 from warrantyglm.regression.posterior_projection import Member, PosteriorProjection
 from warrantyglm.regression.scatter import period_years
 from warrantyglm.results import Description, Result
+from warrantyglm.tables.cover import claims_column
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.validation import check_type
 
 FEWEST_CLAIMS = 10  # with fewer, the variances cannot be estimated and plain rates serve better
-_SLIGHT = 0.02  # a candidate with less weight is dropped
+_SLIGHT = 0.15  # a candidate with less weight is dropped, or its width would be paid for in vain
 _SHOWN = 0.02  # the SD of a term's part of the log rate, below which it is not worth a word
 _TAIL_DOUBT = 0.12  # at unseen ages, the least variance that a year adds to the log rate
+_OF_AGE = ["rw(age)", "(1|age)"]
 _WORDS = {
     "(0 + sale|1)": "Build quality has been drifting",
     "rw(sale)": "Build quality wanders from cohort to cohort",
@@ -44,7 +45,6 @@ class DefaultModel(Result, Forecastable):
     weights: pd.Series  # of the candidates
     track_record: pd.DataFrame  # each candidate's forecasts of the table's past
     _members: tuple[Member, ...]
-    _shock: float
     _table: ClaimTable
 
     model_name = "default model"
@@ -64,32 +64,25 @@ class DefaultModel(Result, Forecastable):
         """What the terms show, in words."""
         spreads, found = self.to_frame()["spread"], []
         for name, spread in spreads[spreads >= _SHOWN].items():
-            if "age" not in self.fit.solution.model.design.parts[self._number(name)].variables:
+            if name not in _OF_AGE:
                 words = _WORDS.get(str(name), f"The values of {str(name)[3:-1]} differ")
                 found.append(f"{words}, by about {spread:.0%}.")
         if self.weights.iloc[0] < 0.5:
             found.append(f"Its past was best forecast from {self.weights.idxmax()}.")
-        if self._shock:
-            found.append(
-                "Past forecasts missed by more than the model allows, so limits are wider."
-            )
+        if any(member.shock and member.weight > 0.5 for member in self._members):
+            found.append("The limits allow for past misses.")
         return found or ["Beyond age, nothing but chance is evident."]
 
     def to_frame(self) -> pd.DataFrame:
-        """Each term's `sd`, its `edf`, and the `spread` that it gives the log rate of the claims."""
-        marginal, model = self.fit.marginal, self.fit.solution.model
-        rows, claims = [], model.observed.claimed.amount
-        for columns, edf, sd in (
-            zip(marginal.columns, marginal.effective_df, self.variance_components, strict=True)
-            if marginal
-            else ()
-        ):
+        """Each term's `sd`, its `edf`, and the `spread` that it gives the claims' log rate."""
+        solution, marginal, rows = self.fit.solution, self.fit.marginal, []
+        model, sds = solution.model, self.variance_components.to_numpy()
+        for number, columns in enumerate(marginal.columns if marginal else ()):
             beta = np.zeros(model.layout.width)
-            beta[columns] = self.fit.solution.beta[columns]
-            part = model.claimed_rows.matvec(beta)
-            rows.append(
-                (sd, edf * (sd > 0), np.sqrt(np.cov(part, aweights=claims.clip(0), ddof=0)))
-            )
+            beta[columns] = solution.beta[columns] * (sds[number] > 0)
+            part, claims = model.claimed_rows.matvec(beta), model.observed.claimed.amount.clip(0)
+            edf = marginal.effective_df[number] if marginal and sds[number] else 0.0
+            rows.append((sds[number], edf, float(np.sqrt(np.cov(part, aweights=claims, ddof=0)))))
         names = pd.Index([term.name for term in model.design.penalised], name="term")
         return pd.DataFrame(rows, names, ["sd", "edf", "spread"])
 
@@ -99,12 +92,13 @@ class DefaultModel(Result, Forecastable):
             f"{name} {weight:.0%}" for name, weight in self.weights.items() if weight
         )
         facts = {"formula": self.formula, "found": " ".join(self.findings), "weights": weights}
+        facts |= self._record_in_words()
         return Description("The default model", facts, without_notes(self.fit.notes, "at zero"))
 
     def plot(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
         """Draw one term, by default the one of most `spread` other than age."""
         if term is None:
-            spreads = self.to_frame()["spread"].drop(["rw(age)", "(1|age)"], errors="ignore")
+            spreads = self.to_frame()["spread"].drop(_OF_AGE, errors="ignore")
             if spreads.max(skipna=True) < _SHOWN or spreads.empty:
                 return self.fit.curves().plot(ax)
             term = str(spreads.idxmax())
@@ -123,7 +117,7 @@ class DefaultModel(Result, Forecastable):
         table = self.fit.table
         least = {"rw(age)": _TAIL_DOUBT * (period_years(table) or 1 / 12)}
         by = list(self._table.by) if plan.by is None and table.by != self._table.by else plan.by
-        made = PosteriorProjection.of(self._members, replace(plan, by=by), least)
+        made = PosteriorProjection.of(self.fit, self._members, replace(plan, by=by), least)
         staying, exits = still_in_service(table, made.future)
         layout, notes = made.layout, without_notes(made.layout.notes, "at zero")
         assumptions = dict(layout.assumptions)
@@ -136,11 +130,24 @@ class DefaultModel(Result, Forecastable):
                 "the claims at later ages will be near the upper limit, or above it.",
             )
         facts = {**layout.facts, "model": f"the default model. {' '.join(self.findings)}"}
+        facts |= self._record_in_words()
         layout = replace(layout, facts=facts, notes=notes, assumptions=assumptions)
-        return replace(made, layout=layout, mean=made.mean * staying, shock=self._shock)
+        return replace(made, layout=layout, mean=made.mean * staying)
 
-    def _number(self, name: object) -> int:
-        return list(self.fit.solution.model.design.terms).index(str(name))
+    def _record_in_words(self) -> dict[str, str]:
+        record = self.track_record
+        blended = record.assign(expected=record["expected"] * record["candidate"].map(self.weights))
+        each = blended.groupby("last").agg({"expected": "sum", "actual": "first", "naive": "first"})
+        if not (total := each["actual"].sum()):
+            return {}
+        own, naive = (
+            (each[name] - each["actual"]).abs().sum() / total for name in ("expected", "naive")
+        )
+        text = (
+            f'{own:.0%} out over {len(each)} past forecasts, where "the same as last time" was '
+            f"{naive:.0%} out. They had hindsight of the variances and weights; backtest has none"
+        )
+        return {"track record": text}
 
     def _is_climbing(self) -> bool:
         """Whether the oldest quarter of the ages has a clearly higher rate than the one before."""
@@ -156,7 +163,7 @@ class DefaultModel(Result, Forecastable):
 
 @documented
 def default_model(table: ClaimTable) -> DefaultModel:
-    """Fit age, cohort, calendar time, season and the table's groups, each shrunk to what is evident.
+    """Fit age, cohort, calendar time, season and the table's groups, as far as each is evident.
 
     Versions that forget the past at different speeds are weighted by how they would have forecast
     it. A usage limit, and cover that depends on the claim, are allowed for.
@@ -183,32 +190,27 @@ def default_model(table: ClaimTable) -> DefaultModel:
             f"{count:g} claims are too few for the default model. wg.forecast(table) then uses "
             "wg.claim_rates(table)."
         )
-    fitted, warranty = table, table.warranty
     with quietly():  # the table has given its own warnings, and the fit's are kept as notes
-        if isinstance(warranty, MixedWarranty) and not warranty.by_unit and table.data is not None:
-            lacking = [name for name in warranty.columns if name not in table.types]
-            fitted = (
-                table.retabulate(by=[*table.by, *lacking], delay=table.delay) if lacking else table
-            )
-        fitted = fitted.per_covered
+        fitted = covers_apart(table).per_covered
         fit = RegressionFit.estimate(glm(default_formula(fitted), fitted), FitOptions(rough=True))
     if not fit.converged:
         raise ModelError("The default model did not converge. Forecast from wg.claim_rates(table).")
-    trials, now = Trials(fit), fitted.timeline.last_calendar
-    weights, shock = trials.weights()
-    members = {
-        candidate.name: Member(
-            fit, fit.solution if number == 0 else trials.solution(candidate, now), weight
-        )
-        for number, (candidate, weight) in enumerate(zip(CANDIDATES, weights, strict=True))
-        if weight >= _SLIGHT
-    }
-    members = {name: m for name, m in members.items() if m.solution.converged}
-    members = members or {CANDIDATES[0].name: Member(fit, fit.solution)}
+    return _weighed(fit, table)
+
+
+def _weighed(fit: RegressionFit, table: ClaimTable) -> DefaultModel:
+    trials, now, members = Trials(fit), fit.table.timeline.last_calendar, dict[str, Member]()
+    for candidate, weight, shock in zip(CANDIDATES, *trials.weights(), strict=True):
+        if weight >= _SLIGHT:
+            forgets = np.isfinite(candidate.half_life)
+            solution = trials.solution(candidate, now) if forgets else fit.solution
+            if solution.converged:
+                members[candidate.name] = Member(solution, weight, shock)
+    members = members or {CANDIDATES[0].name: Member(fit.solution)}
     shares = pd.Series({name: member.weight for name, member in members.items()}, name="weight")
     shares = (shares / shares.sum()).reindex([each.name for each in CANDIDATES], fill_value=0.0)
     kept = tuple(member._replace(weight=shares[name]) for name, member in members.items())
-    return DefaultModel(fit, shares, trials.record, kept, shock, table)
+    return DefaultModel(fit, shares, trials.record, kept, table)
 
 
 def model_for(given: Forecastable | ClaimTable, plan: ForecastPlan | None = None) -> Forecastable:
@@ -222,5 +224,13 @@ def model_for(given: Forecastable | ClaimTable, plan: ForecastPlan | None = None
         getattr(plan, name) not in (None, "auto") for name in OF_TABLES
     )
     if ruled or given.events.claims.sum() < FEWEST_CLAIMS:
-        return claim_rates(given, by=list(given.by))
+        table = covers_apart(given)
+        return claim_rates(table, by=list(table.by))
     return default_model(given)
+
+
+def covers_apart(table: ClaimTable) -> ClaimTable:
+    """The table by the column of the claims on which their cover depends, if there is one."""
+    if (column := claims_column(table.data)) is None or column in table.by:
+        return table
+    return table.retabulate(by=[*table.by, column])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import pandas as pd
@@ -14,6 +14,7 @@ from warrantyglm.data.production import DERIVED, OF_SALE
 from warrantyglm.errors import WarrantyError
 from warrantyglm.monitoring import EarlyWarning, monitor
 from warrantyglm.prediction import Forecast, Reserve, forecast, reserve
+from warrantyglm.prediction.default import model_for
 from warrantyglm.projection.protocol import Forecastable
 from warrantyglm.rates import ClaimRates, claim_rates, claims_per_thousand
 from warrantyglm.rates.service import InService
@@ -23,7 +24,6 @@ from warrantyglm.regression.periods import PeriodComparison
 from warrantyglm.reporting.document import Exhibit, Finding
 from warrantyglm.results import Result
 from warrantyglm.tables import ClaimTable, tabulate
-from warrantyglm.tables.cover import claims_column
 from warrantyglm.tables.nowcast import Nowcast
 from warrantyglm.validation import check_probability, whole_number
 from warrantyglm.variance.components import Variance
@@ -121,6 +121,7 @@ class Study:
     seed: int
     horizon: int | None
     command: str = ""  # what was typed to make the report
+    by_default: bool = field(default=False, kw_only=True)  # forecast from none of the given fits
     placed: tuple[type[Result], ...] = ()  # classes of result that have a section of their own
     left_out: dict[str, str] = field(default_factory=dict)  # each missing part, and why
 
@@ -255,19 +256,13 @@ class Study:
     @cached_property
     def basis(self) -> Forecastable | None:
         """The fit from which the forecast and the reserve are made."""
-        for result in self.given.values():
+        for result in () if self.by_default else self.given.values():
             fit = result.fit if isinstance(result, Answer) else result
             if isinstance(fit, Forecastable) and fit.suits_report(self.table):
                 return fit
-        if self.table is not None and (column := claims_column(self.data)):
-            # Pooled rates would carry the claims of a short cover on through the longest.
-            apart = self.table.retabulate(by=column)
-            return self.attempt("The forecast", lambda: claim_rates(apart, by=column))
-        periods = self.comparison
-        if periods is None or periods.overall.pvalue >= 1 - self.level:
-            return self.overall
-        # A period without claims has a fitted rate of zero, which is no basis for a reserve.
-        return periods.fit if periods.frame["claims"].all() else self.overall
+        if self.table is None:
+            return None
+        return self.attempt("The forecast", partial(model_for, self.table))
 
     @cached_property
     def forecasts(self) -> list[Forecast]:

@@ -4,7 +4,7 @@ Smooths and walks have many dense columns. Summed cell by cell they cost cells Ã
 first summed onto each pair of axes, which costs the cells alone.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -53,7 +53,7 @@ class GridSums(CellwiseSums):
         size = len(observed.axes["row"]) * len(observed.axes["calendar"])
         if sum(map(len, own.values())) < len(parts) or timed > _MOST_TIMED or size > _MOST_ENTRIES:
             return None
-        x = {axis: layout.matrix(layout.whole_axis(axis), own[axis]) for axis in AXES}
+        x = {axis: layout.along(axis, own[axis]) for axis in AXES}
         terms = {axis: [model.design.terms[term.name] for term in own[axis]] for axis in AXES}
         return cls(model, observed, x, terms)
 
@@ -76,8 +76,8 @@ class GridSums(CellwiseSums):
             else:
                 both = mu if other == "age" else shifted(mu, self._sale, self._n_calendar)
             summed = self.x[axis].rmatmul(both.T)
-            for columns in self.terms[axis]:
-                for timed in self.terms[other]:
+            for timed in self.terms[other]:
+                for columns in self.terms[axis]:
                     gram.add_pair(columns, timed, summed[:, columns].T @ self._written[timed.start])
         return Moments(float(margins["age"].sum()), first, gram)
 
@@ -89,14 +89,8 @@ class GridSums(CellwiseSums):
     def by_profile(self, beta: FloatArray) -> Iterator[Grouped]:
         exposure, n_types = self.observed.table.exposure, self.observed.table.n_types
         if len(exposure.profiles) == exposure.n_cohorts:
-            blocks: Iterator[tuple[slice, FloatArray]] = iter(
-                [
-                    (
-                        slice(0, exposure.n_cohorts),
-                        self._exposure.reshape(-1, n_types, exposure.n_ages),
-                    )
-                ]
-            )
+            whole = slice(0, exposure.n_cohorts), exposure.by_type(n_types)
+            blocks: Iterable[tuple[slice, FloatArray]] = [whole]
         else:
             blocks = (
                 (profiles, each * exposure.profiles.units[profiles, None, None])
@@ -144,7 +138,8 @@ class GridSums(CellwiseSums):
     def _rates(self, beta: FloatArray) -> FloatArray:
         """Î¼ for each unit of the table's own exposure."""
         weights = self.observed.weights
-        return self._means(beta, (self._exposure > 0) * (1.0 if weights is None else weights))
+        observed = (self._exposure > 0).astype(float)
+        return self._means(beta, observed if weights is None else observed * weights)
 
     def _margins(self, mu: FloatArray) -> dict[str, FloatArray]:
         by_sale = self._by_sale @ mu
