@@ -6,7 +6,7 @@ import pickle
 import tempfile
 
 import duckdb
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import polars as pl

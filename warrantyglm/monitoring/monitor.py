@@ -12,7 +12,7 @@ from warrantyglm.monitoring.results import EarlyWarning, summarise
 from warrantyglm.monitoring.scan import Scan, ScanResult
 from warrantyglm.rates.results import ClaimRates
 from warrantyglm.tables.table import ClaimTable
-from warrantyglm.time_axis import PeriodName, Periods
+from warrantyglm.time_axis import PeriodLength, Periods
 from warrantyglm.validation import By, check_probability, check_type, column_names, whole_number
 from warrantyglm.variance.components import Variance, choose_variance
 
@@ -33,7 +33,7 @@ def monitor(
     looks: int = 12,
     cohort: str | None = None,
     baseline: Baseline | None = None,
-    period: PeriodName | float | None = None,
+    period: PeriodLength | None = None,
     variance: Variance | None = None,
 ) -> EarlyWarning:
     """Find the cohorts and calendar periods with more claims than chance explains.
@@ -123,7 +123,7 @@ def _columns(table: ClaimTable, by: By, cohort: str | None) -> tuple[tuple[str, 
     return tuple(name for name in names if name not in (cohort, "sale")), cohort
 
 
-def _periods(table: ClaimTable, period: PeriodName | float | None) -> Periods:
+def _periods(table: ClaimTable, period: PeriodLength | None) -> Periods:
     timeline = table.timeline
     axis = timeline.periods.axis
     if period is None:

@@ -21,7 +21,7 @@ from warrantyglm.regression.results import RegressionFit
 from warrantyglm.results import Description, Result, format_number
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.tables.usage_limit import without_usage_warning
-from warrantyglm.time_axis import PeriodName
+from warrantyglm.time_axis import PeriodLength
 from warrantyglm.variance.components import Dispersion, Variance
 
 _GROUP = "group"  # in `by` and the formula, the column that the user chooses
@@ -74,7 +74,7 @@ class NamedModel:
     def run(
         self,
         data: WarrantyData | ClaimTable,
-        period: PeriodName | float | None = None,
+        period: PeriodLength | None = None,
         group: str | None = None,
         *,
         variance: Variance | None = None,

@@ -22,7 +22,7 @@ from warrantyglm.regression.solver.variables import Variables
 from warrantyglm.regression.specification import Specification, observations
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.tables.tabulate import tabulate
-from warrantyglm.time_axis import PeriodName
+from warrantyglm.time_axis import PeriodLength
 from warrantyglm.validation import check_type
 from warrantyglm.variance.components import Dispersion, Variance
 
@@ -78,7 +78,7 @@ def glm(
 
 
 def table_by(
-    data: ClaimTable | WarrantyData, by: Sequence[str], period: PeriodName | float | None
+    data: ClaimTable | WarrantyData, by: Sequence[str], period: PeriodLength | None
 ) -> ClaimTable:
     """The table itself if it has these columns and that period; otherwise one made to have them."""
     if isinstance(data, WarrantyData):

@@ -27,7 +27,7 @@ from warrantyglm.regression.solver.variables import SEASONAL
 from warrantyglm.results import Description, Result, format_number
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.tables.usage_limit import without_usage_warning
-from warrantyglm.time_axis import PeriodName
+from warrantyglm.time_axis import PeriodLength
 from warrantyglm.validation import By, check_probability, column_names
 from warrantyglm.variance.components import Dispersion, Variance, VarianceComponents
 
@@ -78,7 +78,7 @@ def compare_periods(
     by: str = "production_period",
     *,
     adjust: By = None,
-    period: PeriodName | float | None = None,
+    period: PeriodLength | None = None,
     variance: Variance | None = None,
     dispersion: Dispersion | None = None,
     level: float = 0.95,

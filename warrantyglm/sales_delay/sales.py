@@ -19,7 +19,7 @@ from warrantyglm.results import Description, Result
 from warrantyglm.sales_delay.delay import SalesDelay, given_delay, padded
 from warrantyglm.sales_delay.delay_fit import DelayObservations, Shape, fit_delay, fit_lag
 from warrantyglm.sales_delay.records import WINDOW, Records, read_records, undated_claims
-from warrantyglm.time_axis import PeriodName, Periods
+from warrantyglm.time_axis import PeriodLength, Periods
 from warrantyglm.validation import By, check_option, check_probability, column_names, whole_number
 
 _MOST_CELLS = 10_000_000
@@ -320,7 +320,7 @@ def estimate_sales(
     family: Shape = "auto",
     by: By = None,
     all_sold: bool = False,
-    period: PeriodName | float | None = None,
+    period: PeriodLength | None = None,
     seed: int = 0,
 ) -> SalesEstimate:
     """Estimate when, and whether, the units without a sale date were sold.

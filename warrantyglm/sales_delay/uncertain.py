@@ -16,7 +16,7 @@ from warrantyglm.plotting import Axes, axes, line_style, plain
 from warrantyglm.results import Description, Result
 from warrantyglm.sales_delay.sales import SalesEstimate
 from warrantyglm.tables.table import ClaimTable
-from warrantyglm.time_axis import PeriodName
+from warrantyglm.time_axis import PeriodLength
 
 _MOST_PERIODS = 400
 _MOST_LABELS = 12
@@ -29,7 +29,7 @@ class UncertainSales:
 
     total: float
     each_period: float
-    period: PeriodName | float | None
+    period: PeriodLength | None
     scale: float = 1.0
 
     def fleet(self, data: WarrantyData, by: list[str]) -> tuple[pd.DataFrame, FloatArray]:
@@ -53,7 +53,7 @@ class UncertainSales:
 
 @documented
 def uncertain_sales(
-    *, total: float = 0.0, each_period: float = 0.0, period: PeriodName | float | None = None
+    *, total: float = 0.0, each_period: float = 0.0, period: PeriodLength | None = None
 ) -> UncertainSales:
     """State how far the recorded sales may be out, as standard deviations: 0.05 is 5%.
 

@@ -21,11 +21,8 @@ from warrantyglm.tables.batches import Batches
 from warrantyglm.tables.groups import FEWEST_CLAIMS, place_among
 from warrantyglm.tables.nowcast import Nowcast, nowcast
 from warrantyglm.tables.reports import Reports
-from warrantyglm.time_axis import PeriodName, TimeAxis
-from warrantyglm.validation import (
-    check_probability,
-    check_type,
-)
+from warrantyglm.time_axis import PeriodLength, PeriodName, TimeAxis
+from warrantyglm.validation import check_probability, check_type
 
 _ERROR_BLOCKS = 6
 _TOO_FEW = Note(
@@ -219,7 +216,7 @@ class ReportingDelay(Result):
         self,
         data: WarrantyData | None = None,
         *,
-        period: PeriodName | float | None = None,
+        period: PeriodLength | None = None,
         level: float = 0.95,
     ) -> Nowcast:
         """Claims that have occurred in each period, reported or not (eq. 3), with intervals.

@@ -35,7 +35,7 @@ from warrantyglm.tables.timeline import Clock, Timeline
 from warrantyglm.tables.triangle import read_triangle
 from warrantyglm.tables.usage_limit import USAGE_LIMIT, shows_usage
 from warrantyglm.tables.weights import PART_MONTHS, ExposureWeight, Weight, reported_share
-from warrantyglm.time_axis import PeriodName
+from warrantyglm.time_axis import PeriodLength
 from warrantyglm.validation import By, check_option, column_names
 
 Per = Literal["sold", "covered"]
@@ -92,7 +92,7 @@ class EstimatedSales(Protocol):
 class Recipe(ABC):
     """The arguments of `tabulate`, and any further `weights`, kept to make the table again."""
 
-    period: PeriodName | float | None
+    period: PeriodLength | None
     by: By
     delay: ReportingDelay | Literal["auto"] | None
     clock: Clock
@@ -129,8 +129,6 @@ class ClaimTable(Result):
     notes: tuple[str, ...] = ()
     recipe: Recipe | None = None
     as_of_text: str = ""  # empty for a ready triangle
-
-    instead_of_forecast = "Fit it first: wg.claim_rates(table)."
 
     @classmethod
     @documented

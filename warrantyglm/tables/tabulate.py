@@ -27,14 +27,14 @@ from warrantyglm.tables.table import ClaimTable, EstimatedSales, Events, Per, Re
 from warrantyglm.tables.timeline import Clock, Timeline
 from warrantyglm.tables.usage_limit import WithinUsageLimit, unequal_usage
 from warrantyglm.tables.weights import PART_MONTHS, evaluate_weights, part_months
-from warrantyglm.time_axis import DAYS, PeriodName
+from warrantyglm.time_axis import DAYS, PeriodLength
 from warrantyglm.validation import By, check_option, check_type, column_names
 
 
 @documented
 def tabulate(
     data: WarrantyData,
-    period: PeriodName | float | None = None,
+    period: PeriodLength | None = None,
     by: By = None,
     delay: ReportingDelay | Literal["auto"] | None = "auto",
     *,

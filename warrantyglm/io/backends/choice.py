@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import pyarrow as pa
-from narwhals import dependencies as kinds
+from narwhals.stable.v2 import dependencies as kinds
 
 from warrantyglm.errors import DataError, OptionError
 from warrantyglm.io.backends.columns import read_scan

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import duckdb
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa

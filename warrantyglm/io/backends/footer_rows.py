@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import reduce
 from operator import add
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa

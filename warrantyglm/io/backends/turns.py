@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager
 from functools import wraps
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 
 from warrantyglm.io.backends.base import Frame
 
