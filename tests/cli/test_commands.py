@@ -86,12 +86,12 @@ def test_named_models_are_listed_and_run(run, tmp_path):
 
 
 def test_forecast_and_reserve(run, fleet):
-    rates = wg.claim_rates(wg.tabulate(fleet.load(AS_OF)))
+    model = wg.default_model(wg.tabulate(fleet.load(AS_OF)))
     run("forecast", *FILES, "--horizon", 3, "--future-sales", "100,200", "--out", "f.csv")
-    total = wg.forecast(rates, 3, [100, 200]).total["expected"]
+    total = wg.forecast(model, 3, [100, 200]).total["expected"]
     assert pd.read_csv("f.csv")["expected"].sum() == pytest.approx(total)
     printed = run("forecast", *FILES, "--reserve", "--discount", 0.05).out
-    assert f"total: {wg.reserve(rates, discount=0.05).total['expected']:,.0f}" in printed
+    assert f"total: {wg.reserve(model, discount=0.05).total['expected']:,.0f}" in printed
 
 
 def test_monitor_finds_a_bad_month(run, fleet):

@@ -342,8 +342,8 @@ def test_bad_options_are_explained(table, options, message):
 
 
 def test_what_is_not_a_fit_is_explained(table):
-    with pytest.raises(wg.OptionError, match="Fit it first"):
-        wg.forecast(table)
+    with pytest.raises(wg.OptionError, match="needs a table"):
+        wg.forecast(table.to_frame())
     with pytest.raises(wg.OptionError, match="ParametricFitter with a formula"):
         wg.forecast(wg.survival.ProportionalHazardsFitter())
     with pytest.raises(wg.OptionError, match="Call its fit"):

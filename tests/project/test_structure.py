@@ -6,6 +6,7 @@ import graphlib
 import subprocess
 import sys
 from collections import defaultdict
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -36,8 +37,13 @@ LAYERS = [
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 
 
+@cache
+def nodes(path):
+    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in nodes(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -81,12 +87,11 @@ def test_the_solver_knows_nothing_of_the_statistics():
 
 
 def test_nothing_private_is_used_across_packages():
-    trees = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
     defined, used = defaultdict(set), set()
-    for path, tree in trees.items():
+    for path in PACKAGE.rglob("*.py"):
         package = path.relative_to(PACKAGE).parts[0]
         used |= {("another", n.rpartition(".")[2]) for n in imports(path) if "._" in n}
-        for node in ast.walk(tree):
+        for node in nodes(path):
             if isinstance(node, ast.FunctionDef):
                 defined[node.name].add(package)
             elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
@@ -95,7 +100,7 @@ def test_nothing_private_is_used_across_packages():
                 defined[node.attr].add(package)
             elif isinstance(node, ast.keyword) and node.arg:
                 used.add((package, node.arg))
-            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+            elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self":
                 used.add((package, node.attr))
     private = {(p, name) for p, name in used if name[0] == "_" and not name.startswith("__")}
     foreign = {(p, n) for p, n in private if p == "another" or (defined[n] and p not in defined[n])}

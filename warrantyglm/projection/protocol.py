@@ -81,7 +81,7 @@ def project(fit: object, plan: ForecastPlan) -> Projection:
         return fit.project(plan)
     unfitted = "Call its fit method first." if callable(getattr(fit, "fit", None)) else ""
     raise OptionError(
-        "A forecast needs claim rates, a fitted regression, or a fitted parametric lifetime, usage "
-        f"or returns model, not a {type(fit).__name__}. "
+        "A forecast needs a table, claim rates, a fitted regression, or a fitted parametric "
+        f"lifetime, usage or returns model, not a {type(fit).__name__}. "
         f"{getattr(fit, 'instead_of_forecast', unfitted)}".strip()
     )

@@ -22,6 +22,7 @@ _SIGNIFICANT = 0.05
 _EVIDENT = 0.01  # the p-value of a scatter
 _STILL_CLEAR = 0.001  # a finding with this p-value after a rough allowance will survive a full one
 _MISFIT, _MISFIT_SHARE = 1e-4, 0.03  # the p-value of a curve, and the part of the claims misplaced
+_MOST_STEPPED = 300_000  # cells; with more, a design effect stands in for a step of the fit
 _WIDEST = 60  # columns of a term that is checked
 
 
@@ -68,11 +69,7 @@ def _explanations(totals: Totals, nested: Nested, test: HypothesisTest) -> Itera
     # That periods of production differ is just what scatter between batches means.
     periods = any(map(is_time, columns)) and term.width > 1
     if set(columns) <= set(fit.table.cohorts) and not periods:
-        scatters = (
-            [totals.between_batches(columns)]
-            if fit.variance != "cohort" or "sale" not in columns
-            else []
-        )
+        scatters = [totals.between_batches(columns)] if totals.may_have_batches(columns) else []
         scatters += totals.within(columns) if term.categorical else []
         scatters = [
             each for each in scatters if each.pvalue < _EVIDENT and not _clustered(fit, each)
@@ -80,9 +77,12 @@ def _explanations(totals: Totals, nested: Nested, test: HypothesisTest) -> Itera
         design_effect = 1 + sum(each.ratio - 1 for each in scatters)
         if special.chdtrc(test.df, statistic / max(design_effect, 1)) > _STILL_CLEAR:
             yield from scatters
-    timed = [each for each in totals.over_calendar() if each.pvalue < _EVIDENT]
+    timed = [each for each in totals.over_calendar if each.pvalue < _EVIDENT]
     if timed and not (term.categorical and set(columns) <= set(fit.offered.of_calendar)):
-        pvalue = _allowing_for(fit, nested, timed)
+        if fit.nobs > _MOST_STEPPED:
+            pvalue = float(special.chdtrc(test.df, statistic / max(each.ratio for each in timed)))
+        else:
+            pvalue = _allowing_for(fit, nested, timed)
         if pvalue > max(_STILL_CLEAR, 2 * test.pvalue):
             yield from timed
 

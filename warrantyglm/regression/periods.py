@@ -169,7 +169,7 @@ def _fitted(
         return glm(" + ".join([formula, *asked]), table).fit(options.variance, options.dispersion)
     plain = RegressionFit.estimate(glm(formula, table), options)
     totals = Totals(plain)
-    found = [each for each in totals.over_calendar() if each.pvalue < _EVIDENT]
+    found = [each for each in totals.over_calendar if each.pvalue < _EVIDENT]
     if not is_time(by) or table.cohorts[by][table.cohorts[by] != MISSING].nunique() == 2:
         groups = [totals.between_batches([by]), *totals.within([by])]
         found += [each for each in groups if each.pvalue < _SUSPECTED]

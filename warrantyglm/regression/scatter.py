@@ -20,9 +20,11 @@ from warrantyglm.regression.solver.cellwise import Margins
 from warrantyglm.regression.solver.separable import sums_for
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.time_axis import DAYS
+from warrantyglm.variance.moments import UnitMoments
 
 _FEWEST_EXPECTED = 0.5  # claims in a total; one claim in a smaller one would outweigh the rest
 _FEWEST_DF = 3
+_WORTH_A_LOOK = 0.1  # the p-value of a first look
 _MOST_COLUMNS = 12  # of the sales table, searched for groups within a term
 
 
@@ -69,21 +71,34 @@ class Totals:
     @cached_property
     def claims(self) -> Margins:
         """Likewise."""
-        cells, table = self.fit.table.cells, self.fit.table
-        calendar = table.cohorts["sale"].to_numpy()[cells.cohort] + cells.age
-        places = zip((cells.cohort, cells.age, calendar), self.expected, strict=True)
-        return Margins(*(sum_by(place, cells.claims, len(like)) for place, like in places))
+        cells = self.fit.solution.model.observed.claimed
+        calendar = self.fit.table.cohorts["sale"].to_numpy()[cells.owner] + cells.index["age"]
+        places = zip((cells.owner, cells.index["age"], calendar), self.expected, strict=True)
+        return Margins(*(sum_by(place, cells.amount, len(like)) for place, like in places))
 
     @cached_property
     def noise(self) -> float:
         """The variance over the mean of the total of many units, from their frailty."""
-        fit, expected = self.fit, self.expected.cohort
-        per_unit = (
-            np.sum(divide(expected**2, fit.table.cohorts["units"].to_numpy())) / expected.sum()
-        )
-        # Without ids, the frailty of large cohorts would take in the very scatter that is sought.
-        frailty = np.nan_to_num(fit.frailty)
-        return 1 + per_unit * (frailty if fit.table.has_unit_ids else min(frailty, 1))
+        table, expected = self.fit.table, self.expected.cohort
+        units, events = table.cohorts["units"].to_numpy(float), table.events
+        each = divide(expected, units)
+        if events.unit is None:
+            # The frailty of large cohorts would take in the very scatter that is sought.
+            frailty = min(np.nan_to_num(self.fit.frailty), 1)
+        else:
+            cohort = table.exposure.profiles.cohort[events.profile]
+            frailty = UnitMoments.of(events.unit, cohort, events.claims, each, units).frailty()
+        return 1 + frailty * float(each @ expected) / expected.sum()
+
+    def may_have_batches(self, columns: list[str]) -> bool:
+        """A first look, at the table's own cohorts by month of sale, that seldom misses them."""
+        table = self.fit.table
+        month = table.cohorts["sale"].to_numpy() // self._a_month
+        level = distinct_rows(table.cohorts[columns])[1]
+        group = month * (level.max() + 1) + level
+        claims, expected = (sum_by(group, each.cohort, 0) for each in (self.claims, self.expected))
+        noise = self.noise if table.has_unit_ids else 1.0
+        return self._pearson(claims, expected, float(level.max() + 1), noise)[1] < _WORTH_A_LOOK
 
     def by(self, columns: list[str]) -> pd.DataFrame:
         """`claims` and `expected` for each combination of these columns of the units."""
@@ -118,15 +133,15 @@ class Totals:
 
     def within(self, columns: list[str]) -> list[Scatter]:
         """For each column whose groups lie within these columns' levels, as dealers in regions."""
-        table, found = self.fit.table, []
+        table, found = self.fit.table, list[Scatter]()
         others = table.data.screened_sales.source.covariates if table.data else table.unit_by
-        levels = len(self.by(columns))
         unused = [name for name in others if name not in self.fit.variables and not is_time(name)]
         for name in unused[:_MOST_COLUMNS]:
             try:
                 rows = self.by([*columns, name])
             except WarrantyError:
                 continue  # claims without unit ids need not name it
+            levels = len(self.by(columns))
             nested = len(rows) <= 1.2 * rows[name].nunique() and rows[name].dtype.kind not in "fM"
             if nested and 2 * levels <= len(rows) <= table.cohorts["units"].sum() / 5:
                 totals = rows["claims"].to_numpy(), rows["expected"].to_numpy()
@@ -134,6 +149,7 @@ class Totals:
                 found.append(Scatter(f"The values of {name}", (f"(1|{spelt(name)})",), *test))
         return found
 
+    @cached_property
     def over_calendar(self) -> tuple[Scatter, Scatter]:
         """A yearly wave of two harmonics, and the shocks that are left beside it."""
         claims, expected = self.claims.calendar, self.expected.calendar
@@ -155,13 +171,22 @@ class Totals:
             pvalue = float(special.chdtrc(rank, explained))
             season = season._replace(ratio=explained / rank, pvalue=pvalue, sd=sd)
             expected = expected * np.exp(divide(waves @ slopes, np.sqrt(expected)))
-        shocks = self._pearson(claims, expected, 5 if wavy else 1, 1.0)
-        return season, Scatter("Calendar periods", ("rw(calendar)", "(1|calendar)"), *shocks)
+        month = np.arange(len(claims)) // self._a_month
+        shocks = self._pearson(
+            *(sum_by(month, each, 0) for each in (claims, expected)), 5 if wavy else 1, 1.0
+        )
+        terms = ("rw(calendar)", "(1|calendar)")[: 1 + (self._a_month == 1)]
+        return season, Scatter("Calendar periods", terms, *shocks)
 
     def over_age(self, n_parameters: int) -> Scatter:
         """About a curve with so many parameters."""
         test = self._pearson(self.claims.age, self.expected.age, n_parameters, 1.0)
         return Scatter("Ages", ("C(age)",), *test)
+
+    @property
+    def _a_month(self) -> int:
+        """In periods; 1 if they are longer, or of no known length."""
+        return max(round(divide(1, 12 * period_years(self.fit.table)).item()), 1)
 
     @staticmethod
     def _pearson(
