@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-spark lint benchmarks
+.PHONY: demo test test-slow test-spark lint benchmarks
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-package
@@ -11,6 +11,9 @@ demo: $(VENV)/.has-package
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n auto -m slow
 
 test-spark: $(VENV)/.has-test $(VENV)/.has-spark
 	$(BIN)/python -m pytest -m spark

@@ -38,6 +38,7 @@ def run(fleet, tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_the_demo_finds_its_third_period(run, tmp_path):
     assert "demo/report.html" in run("demo").out
     page = (tmp_path / "demo" / "report.html").read_text(encoding="utf-8")
@@ -180,6 +181,7 @@ def test_messages_name_flags(python, flags):
     assert in_flags(python) == flags
 
 
+@pytest.mark.slow
 def test_the_ford_and_backblaze_reports(run, shared, tmp_path):
     def tables(*words):
         run("report", *words, "--out", "r.json")

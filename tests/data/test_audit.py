@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import warrantyglm as wg
@@ -174,6 +174,7 @@ def test_the_audit_adds_up_and_past_views_are_exact(sold, claimed, as_of):
     claims = pd.DataFrame(
         claimed, columns=["unit_id", "claim_id", "claim_date", "report_date", "cost"], dtype=float
     )
+    assume(claims["unit_id"].isin(sales["unit_id"]).any())  # with no match at all it is refused
     terms = {"warranty": wg.Warranty(days=12), "undated": "unsold"}
     data = wg.load(sales, claims, as_of=as_of, **terms)
     audit = data.audit.to_frame()

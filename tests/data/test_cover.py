@@ -252,7 +252,9 @@ def test_the_command_line_states_both_covers_and_chooses_rows(fleet, tmp_path, c
     assert capsys.readouterr().err == ""
     data = load(sales, claims, wg.Warranty.by("system", TERMS), claims_from="2023-01-01")
     table = wg.tabulate(data.select(line="long", type="Repair"), by="system")
-    expected = wg.forecast(wg.claim_rates(table, by="system")).total["expected"]
+    expected = wg.forecast(table).total["expected"]
+    apart = wg.forecast(wg.claim_rates(table, by="system")).total["expected"]
+    assert expected == pytest.approx(apart, rel=0.03)
     assert pd.read_csv(out)["expected"].sum() == pytest.approx(expected)
     assert main(["rates", *words, "--only", "part=lonng1"]) == 2
     assert 'Did you mean "long1"' in capsys.readouterr().err

@@ -5,12 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import warrantyglm as wg
 
 BENCHMARK = Path(__file__).parents[2] / "benchmarks" / "coverage_forecasts.py"
 
 
+@pytest.mark.slow
 def test_ninety_per_cent_intervals_cover_where_plug_in_ones_do_not():
     script = runpy.run_path(str(BENCHMARK))
     settings = enumerate(script["MAIN"].values())
@@ -20,6 +22,7 @@ def test_ninety_per_cent_intervals_cover_where_plug_in_ones_do_not():
     assert min(found["by period"], found["by sale"]) > 87
 
 
+@pytest.mark.slow
 def test_strong_frailty_without_unit_ids(triangle):
     rng, hits = np.random.default_rng(0), []
     sale, age = np.divmod(np.arange(20 * 12), 12)

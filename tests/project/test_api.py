@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import json
 import pickle
 import re
 from functools import cache
@@ -70,7 +71,8 @@ def test_every_result_has_its_members_and_its_forms(results):
 
 
 def test_a_report_takes_each_of_them(results, tmp_path):
-    written = wg.report(results, tmp_path / "all.json").read_text(encoding="utf-8")
+    report = json.loads(wg.report(results, tmp_path / "all.json").read_text(encoding="utf-8"))
+    written = " ".join(f"{table['section']} {table['title']}" for table in report["tables"])
     # These three take their usual places; the rest appear under their labels.
     placed = [source for source in results if source not in written]
     assert placed == ["compare_periods", "forecast", "monitor"]

@@ -94,6 +94,7 @@ def test_an_estimated_delay_widens_the_limits_as_a_bootstrap_would():
     assert np.sqrt(wide["se"] ** 2 - narrow["se"] ** 2) == pytest.approx(np.std(again), rel=0.2)
 
 
+@pytest.mark.slow
 def test_default_intervals_cover_under_frailty_and_quasi_poisson_does_not():
     hits = {"robust": [], "cohort": [], "mixed": [], "quasi": []}
     for seed in range(100):

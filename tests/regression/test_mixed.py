@@ -84,6 +84,7 @@ def test_a_component_at_zero_is_said_to_be():
     assert any("estimated as zero" in note for note in fit.notes)
 
 
+@pytest.mark.slow
 def test_tests_and_limits_hold_with_few_groups():
     fits = [wg.glm("y ~ arm + (1|g)", grouped(k, 8), exposure="e").fit() for k in range(100)]
     assert 0.015 <= np.mean([fit.test("arm").pvalue < 0.05 for fit in fits]) <= 0.09

@@ -75,6 +75,7 @@ def test_a_group_without_claims_has_an_upper_limit(triangle, as_table):
 @pytest.mark.parametrize(
     ("period", "claims", "ids"), [("month", 1500, True), ("month", 1500, False), ("day", 300, True)]
 )
+@pytest.mark.slow
 def test_the_default_test_keeps_its_size_under_frailty(period, claims, ids):
     fleet = SIMULATION["Fleet"](1000, period, claims=claims, frailty=2, storage=20, ids=ids)
     rng, repeats = np.random.default_rng(0), 40 if period == "day" else 150

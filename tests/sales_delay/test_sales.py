@@ -39,6 +39,7 @@ def test_rates_match_those_from_complete_dates(dealers, data, estimate):
 
 
 @pytest.mark.usefixtures("quiet")
+@pytest.mark.slow
 def test_rates_are_unbiased_and_their_limits_cover(make_dealers):
     rows = []
     for seed in range(15):

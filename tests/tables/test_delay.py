@@ -34,6 +34,7 @@ def test_errors_carry_the_whole_variance():
     assert np.sum(delay.errors(frame["delay"]) ** 2, axis=0) == pytest.approx(frame["se"] ** 2)
 
 
+@pytest.mark.slow
 def test_limits_nowcast_and_stability_keep_their_promises():
     covered, nowcast, rejected = [], [], []
     for seed in range(100):

@@ -53,6 +53,7 @@ def test_a_look_alike_has_the_standard_errors_of_table_3(fit_to):
 
 
 @pytest.mark.filterwarnings("ignore::warrantyglm.errors.DataWarning")
+@pytest.mark.slow
 def test_113_ford_reports_cannot_tell(shared):
     data = wg.load(
         shared / "ford_eps_units.csv",

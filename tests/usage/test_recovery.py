@@ -16,6 +16,7 @@ MU = 2.4 + np.log(1000)
 TRUE = {"scale": 5, "shape": 1.1, "beta": 0.95, "phi": 1, "mu": MU, "sigma": 0.58}
 
 
+@pytest.mark.slow
 def test_section_5_1_intervals_cover(truth, fit_to):
     process, longer = truth(scale=80 / 12**0.95), wg.Warranty(months=48, usage=48_000)
     true, claims = pd.Series(TRUE | {"scale": process.scale}), process.expected_claims(longer)
@@ -39,6 +40,7 @@ def test_the_verdict(truth, fit_to, beta, verdict):
     assert np.isnan(fit.bse["mu"]) and fit.params["mu"] == pytest.approx(MU)
 
 
+@pytest.mark.slow
 def test_few_claims_cannot_tell_and_a_survey_helps(truth, fit_to, recovers):
     fleet = truth(scale=60).simulate(4000, COVER, seed=2)
     data = fleet.load("2024-01-01")

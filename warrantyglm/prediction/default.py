@@ -26,9 +26,12 @@ FEWEST_CLAIMS = 10  # with fewer, the variances cannot be estimated and plain ra
 _SLIGHT = 0.15  # a candidate with less weight is dropped, or its width would be paid for in vain
 _SHOWN = 0.02  # the SD of a term's part of the log rate, below which it is not worth a word
 _TAIL_DOUBT = 0.12  # at unseen ages, the least variance that a year adds to the log rate
+# Effective degrees of freedom that chance seldom gives: of one slope (a z of 2), and of a series.
+_CLEAR_SLOPE, _CLEAR_EDF = 0.75, 4.0
+_DRIFT = "(0 + sale|1)"
 _OF_AGE = ["rw(age)", "(1|age)"]
 _WORDS = {
-    "(0 + sale|1)": "Build quality has been drifting",
+    _DRIFT: "Build quality has been drifting",
     "rw(sale)": "Build quality wanders from cohort to cohort",
     "(1|sale)": "Cohorts scatter",
     "rw(calendar)": "The level of claims wanders over calendar time",
@@ -62,12 +65,16 @@ class DefaultModel(Result, Forecastable):
     @property
     def findings(self) -> list[str]:
         """What the terms show, in words."""
-        spreads, found = self.to_frame()["spread"], []
-        for name, spread in spreads[spreads >= _SHOWN].items():
+        terms, found = self.to_frame(), []
+        evident = terms["edf"] >= np.where(terms.index == _DRIFT, _CLEAR_SLOPE, _CLEAR_EDF)
+        groups = ~terms.index.isin(list(_WORDS)) & (terms["edf"] >= _CLEAR_SLOPE)
+        for name, spread in terms["spread"][
+            (evident | groups) & (terms["spread"] >= _SHOWN)
+        ].items():
             if name not in _OF_AGE:
                 words = _WORDS.get(str(name), f"The values of {str(name)[3:-1]} differ")
                 found.append(f"{words}, by about {spread:.0%}.")
-        if self.weights.iloc[0] < 0.5:
+        if self.weights.argmax():
             found.append(f"Its past was best forecast from {self.weights.idxmax()}.")
         if any(member.shock and member.weight > 0.5 for member in self._members):
             found.append("The limits allow for past misses.")

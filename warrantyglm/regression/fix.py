@@ -89,7 +89,7 @@ def check_fix(
     Examples
     --------
     >>> data = wg.demo_fleet().load("2024-12-29")
-    >>> wg.check_fix(data, "2023-07-01").ratio < 1
+    >>> wg.check_fix(data, "2024-01-01").ratio < 1
     True
     """
     check_type("check_fix", data, WarrantyData, "the result of wg.load")

@@ -260,9 +260,11 @@ class Study:
             fit = result.fit if isinstance(result, Answer) else result
             if isinstance(fit, Forecastable) and fit.suits_report(self.table):
                 return fit
-        if self.table is None:
+        if (table := self.table) is None or (source := self.source) is None:
             return None
-        return self.attempt("The forecast", partial(model_for, self.table))
+        if source.timeline != table.timeline:
+            source = table.retabulate(by=source.by, data=source.data, exact_age=False)
+        return self.attempt("The forecast", partial(model_for, source))
 
     @cached_property
     def forecasts(self) -> list[Forecast]:
