@@ -1,10 +1,10 @@
 """How the default forecast fares on simulated fleets that drift, wear and follow the seasons.
 
     python benchmarks/coverage_default.py FLEETS [SCENARIO ...]
-    python benchmarks/coverage_default.py backblaze
+    python benchmarks/coverage_default.py backblaze | squares
 
-The fleets are those of `book` in the shared fleets.py beside the checkout, and the drives are in
-the shared data. The intervals are 90%.
+The fleets are those of `book` in the shared fleets.py beside the checkout, and the drives and
+insurance squares are in the shared data. The intervals are 90%.
 """
 
 import sys
@@ -66,6 +66,24 @@ def backblaze():
         yield {"model": "default", "months": 3, **total, "actual": later.sum()}
 
 
+def squares():
+    """The reserve of each of Meyers's (2019) paid triangles, beside what was paid."""
+    for _, square in pd.read_csv(SHARED / "data/cas_paid_squares.csv.gz").groupby(
+        ["line", "group"]
+    ):
+        known = square[square["upper"] == 1].sort_values("lag").eval("lag = lag - 1")
+        names = {"sale": "origin", "age": "lag", "claims": "cum_paid", "exposure": "premium"}
+        table = wg.ClaimTable.from_counts(known, cumulative=True, **names)
+        paid = known.groupby("origin")["cum_paid"].last().sum()
+        actual = square.loc[square["lag"] == 10, "cum_paid"].sum() - paid
+        yield {
+            "model": "default",
+            "months": "all",
+            **wg.forecast(table, level=0.9).total,
+            "actual": actual,
+        }
+
+
 def summary(rows):
     frame = pd.DataFrame(rows)
     miss = np.maximum(frame["lower"] - frame["actual"], frame["actual"] - frame["upper"]).clip(0)
@@ -80,8 +98,8 @@ def summary(rows):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", wg.WarrantyWarning)
-    if sys.argv[1] == "backblaze":
-        sys.exit(print(summary(backblaze())))
+    if real := {"backblaze": backblaze, "squares": squares}.get(sys.argv[1]):
+        sys.exit(print(summary(real())))
     for scenario in sys.argv[2:] or SCENARIOS:
         seeds = range(int(sys.argv[1]))
         outcomes = (row for seed in seeds for row in simulated(seed, SCENARIOS[scenario]))

@@ -121,3 +121,26 @@ def test_a_table_of_few_claims_gets_claim_rates():
     assert wg.forecast(table).total.equals(wg.forecast(wg.claim_rates(table)).total)
     with pytest.raises(wg.ModelError, match="too few"):
         wg.default_model(table)
+
+
+def test_groups_by_period_add_up():
+    table = wg.tabulate(simulate(2000, types={"a": 1, "b": 3}).load(AS_OF), by="type")
+    made = wg.forecast(table, 3, by=["type", "period"])
+    by_period = made.by_group["expected"].groupby("period", observed=True).sum()
+    assert by_period.tolist() == pytest.approx(made.by_period["expected"].tolist())
+
+
+def test_a_new_product_moves_from_its_prior_to_its_own_claims(plain):
+    fleet = wg.simulate_fleet(
+        4000, start="2024-12-01", production_days=30, rate=1.0, warranty=wg.Warranty(months=18)
+    )
+    first, later = (wg.tabulate(fleet.load(day)) for day in ("2024-12-02", "2025-03-31"))
+    for prior in (plain, 0.5 / 12):
+        early, late = (wg.default_model(table, prior=prior) for table in (first, later))
+        assert early.credibility < 0.1 and late.credibility > 0.95
+        # Half a claim a year for 18 months, on the units sold.
+        units = first.cohorts["units"].sum()
+        assert wg.forecast(early).total["expected"] == pytest.approx(0.75 * units, rel=0.15)
+        total = wg.forecast(late).total
+        assert total["lower"] < (fleet.claims["claim_date"] > "2025-03-31").sum() < total["upper"]
+        assert late.ratio == pytest.approx(2, rel=0.15)

@@ -14,7 +14,7 @@ from scipy import optimize, special
 
 from warrantyglm.formula.expression import spelt
 from warrantyglm.numerics.arrays import FloatArray, IntArray
-from warrantyglm.regression.estimation import FitState
+from warrantyglm.regression import RegressionFit
 from warrantyglm.regression.scatter import period_years
 from warrantyglm.regression.solver.newton import Solution, newton
 from warrantyglm.regression.solver.observations import TableCells
@@ -29,6 +29,9 @@ _FEWEST_STEPS = 3
 _ORIGINS = 8
 _ENOUGH = 0.5  # a step that gains less leaves an error far below that of the estimates
 _FEWEST_CLAIMS = 15  # before a past period, for a forecast from it to say anything
+# A walk of less variance than this in a step hides in eight trials, so a candidate that leaves the
+# walk out still takes its future steps up to this size.
+_UNSEEN_WALK = 0.015
 _FADING = 0.85  # the weight of each trial beside that of the next
 _TAILS = 5.0  # degrees of freedom of the errors, so that one wild quarter does not settle all
 
@@ -81,7 +84,7 @@ def default_formula(table: ClaimTable) -> str:
 class Trials:
     """Forecasts of the table's own past, under the variance components of `fit`."""
 
-    fit: FitState
+    fit: RegressionFit
 
     @cached_property
     def step(self) -> int:
@@ -154,7 +157,10 @@ class Trials:
         scores = -np.log(whole) / 2 - (_TAILS + 1) / 2 * np.log1p(errors**2 / whole / _TAILS)
         weights = special.softmax(np.log(priors) + fading @ scores / fading.mean())
         # The mean of a walk over n steps has about a third of the variance of its end.
-        return weights, excess * 6 * self.step / ((self.step + 1) * (2 * self.step + 1))
+        shocks = excess * 6 * self.step / ((self.step + 1) * (2 * self.step + 1))
+        walk = self.fit.variance_components.get(_OF_CALENDAR[0], 0.0) ** 2
+        slight = min(walk, _UNSEEN_WALK / self.step)
+        return weights, np.maximum(shocks, [slight * bool(each.without) for each in CANDIDATES])
 
     def _weighted(self, weights: FloatArray, penalty: dict[str, float]) -> LogLinearModel:
         """The model on reweighted cells, with all that does not depend on the weights kept."""

@@ -9,6 +9,7 @@ from warrantyglm.docstrings import documented
 from warrantyglm.errors import ModelError, quietly, without_notes
 from warrantyglm.plotting import Axes
 from warrantyglm.prediction.candidates import CANDIDATES, Trials, default_formula
+from warrantyglm.prediction.credibility import CredibilityModel, Prior
 from warrantyglm.projection.exits import still_in_service
 from warrantyglm.projection.plan import OF_TABLES, ForecastPlan
 from warrantyglm.projection.protocol import Forecastable, Projection
@@ -77,7 +78,7 @@ class DefaultModel(Result, Forecastable):
         if self.weights.argmax():
             found.append(f"Its past was best forecast from {self.weights.idxmax()}.")
         if any(member.shock and member.weight > 0.5 for member in self._members):
-            found.append("The limits allow for past misses.")
+            found.append("The limits allow for changes like those of the past.")
         return found or ["Beyond age, nothing but chance is evident."]
 
     def to_frame(self) -> pd.DataFrame:
@@ -169,7 +170,9 @@ class DefaultModel(Result, Forecastable):
 
 
 @documented
-def default_model(table: ClaimTable) -> DefaultModel:
+def default_model(
+    table: ClaimTable, *, prior: Prior | None = None, prior_sd: float = 0.3
+) -> DefaultModel | CredibilityModel:
     """Fit age, cohort, calendar time, season and the table's groups, as far as each is evident.
 
     Versions that forget the past at different speeds are weighted by how they would have forecast
@@ -178,12 +181,18 @@ def default_model(table: ClaimTable) -> DefaultModel:
     Parameters
     ----------
     table : ClaimTable
-        With at least ten claims.
+        With at least ten claims, or else with a `prior`.
+    prior : float, ClaimTable or claim rates, optional
+        For a new product, the claims per unit in a period, or its predecessor. The forecast is then
+        that rate by age, scaled as far as the product's own claims bear out.
+    prior_sd : float
+        By what share the product's rate may differ from the prior's.
 
     Returns
     -------
     DefaultModel
-        Its `formula`, `findings`, `weights` and `fit`. `forecast` and `reserve` take it.
+        Its `formula`, `findings`, `weights` and `fit`. `forecast` and `reserve` take it. Given
+        a prior, it has a `ratio` and a `credibility` in place of the last two.
 
     Examples
     --------
@@ -192,10 +201,12 @@ def default_model(table: ClaimTable) -> DefaultModel:
     True
     """
     check_type("default_model", table, ClaimTable, "the result of wg.tabulate")
+    if prior is not None:
+        return CredibilityModel.of(table, prior, prior_sd)
     if (count := table.events.claims.sum()) < FEWEST_CLAIMS:
         raise ModelError(
-            f"{count:g} claims are too few for the default model. wg.forecast(table) then uses "
-            "wg.claim_rates(table)."
+            f"{count:g} claims are too few for the default model. Give a prior=, or forecast "
+            "from wg.claim_rates(table)."
         )
     with quietly():  # the table has given its own warnings, and the fit's are kept as notes
         fitted = covers_apart(table).per_covered

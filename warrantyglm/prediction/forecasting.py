@@ -173,7 +173,7 @@ def forecast(
     future_sales : list of float, optional
         The units to be sold in each coming period.
     by : str or list of str, optional
-        The columns of `by_group`; by default the model's own.
+        The columns of `by_group`; by default the model's own. One may be `"period"`.
     cover : float, optional
         The last age that is covered, where the data do not say.
     survivors : DataFrame, optional

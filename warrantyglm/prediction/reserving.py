@@ -108,7 +108,7 @@ def reserve(
     periods_per_year : float, optional
         Needed for those rates, and for `within_year`, when the data do not say.
     by : str or list of str, optional
-        The columns of `by_group`; by default the model's own.
+        The columns of `by_group`; by default the model's own. One may be `"period"`.
     cover : float, optional
         The last age that is covered, where the data do not say.
     survivors : DataFrame, optional

@@ -1,8 +1,9 @@
 """What every projection of a table shares: its cells, and where each belongs."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -10,19 +11,22 @@ from warrantyglm.errors import OptionError
 from warrantyglm.numerics.arrays import BoolArray, FloatArray, distinct_rows
 from warrantyglm.projection.extrapolation import check_tail
 from warrantyglm.projection.future import Future, check_cover_ends
-from warrantyglm.projection.layout import ForecastLayout
+from warrantyglm.projection.layout import UNREPORTED, ForecastLayout
 from warrantyglm.projection.plan import OF_LIFETIMES, ForecastPlan
 from warrantyglm.projection.protocol import Projection
 from warrantyglm.projection.rate_model import RateModel
+from warrantyglm.projection.simulation import SimulatedProjection
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.validation import By, column_names
+from warrantyglm.variance.components import VarianceComponents
 
 _MOST_GROUPS = 1_000
 
 
 def _groups(model: RateModel, by: By) -> list[str]:
     table = model.table
-    names = column_names(model.by if by is None else by)
+    given = column_names(model.by if by is None else by)
+    names = [name for name in given if not _is_period(name, table)]
     for name in names:
         table.check_by(name)
         if name not in table.cohorts and model.n_types < table.n_types:
@@ -34,7 +38,7 @@ def _groups(model: RateModel, by: By) -> list[str]:
         model.n_types if unit_columns != names else 1
     )
     if count <= _MOST_GROUPS:
-        return names
+        return given
     if by is None:
         return []
     raise OptionError(f"by={by!r} makes {count:,} groups, over the limit of {_MOST_GROUPS:,}.")
@@ -58,6 +62,21 @@ class TableProjection(Projection):
 
     def by_profile(self, values: FloatArray) -> FloatArray:
         return self.future.by_profile(values)
+
+    def simulated(
+        self, draw: Callable[[np.random.Generator, int], FloatArray], components: VarianceComponents
+    ) -> SimulatedProjection:
+        """These cells, with a way to `draw` their means and the scatter of counts about those."""
+        future = self.future
+        cells = self.layout.cells.assign(cohort=future.fleet, units=future.units[future.fleet])
+        return SimulatedProjection(
+            layout=replace(self.layout, cells=cells),
+            mean=self.mean,
+            draw=draw,
+            dispersion=components.dispersion if components.variance == "quasi" else 1.0,
+            frailty=components.frailty,
+            centred=True,
+        )
 
 
 def future_of(model: RateModel, plan: ForecastPlan) -> Future:
@@ -91,7 +110,10 @@ def layout_of(
     if not len(future.exposure):
         notes.append("No unit is still in service and under cover, so nothing is left to forecast.")
     cells, sales = future.frame(table)
-    groups = {name: future.cells.column(table, name) for name in _groups(model, plan.by)}
+    groups = {
+        name: _periods(future) if _is_period(name, table) else future.cells.column(table, name)
+        for name in _groups(model, plan.by)
+    }
     return ForecastLayout(
         cells=cells,
         periods=future.window.periods,
@@ -105,3 +127,12 @@ def layout_of(
         },
         period_years=future.window.period_years,
     )
+
+
+def _is_period(name: str, table: ClaimTable) -> bool:
+    return name == "period" and name not in table.by
+
+
+def _periods(future: Future) -> pd.Categorical:
+    names = pd.Index([UNREPORTED, *future.window.periods.index], dtype=object)
+    return pd.Categorical.from_codes(future.period, names, ordered=True)

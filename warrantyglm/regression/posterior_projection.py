@@ -1,7 +1,7 @@
 """The forecast of a penalised or negative binomial fit, or of a weighted set of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ from warrantyglm.projection.layout import ForecastTable
 from warrantyglm.projection.of_table import TableProjection, future_of, layout_of
 from warrantyglm.projection.plan import OF_TABLES, ForecastPlan
 from warrantyglm.projection.rate_model import Prices
-from warrantyglm.projection.simulation import SimulatedProjection
 from warrantyglm.regression.estimation import FitState
 from warrantyglm.regression.forecast import RegressionModel
 from warrantyglm.regression.posterior import PosteriorRates
@@ -76,8 +75,7 @@ class PosteriorProjection(TableProjection):
         )
 
     def summed(self, seed: int, prices: Prices | None = None) -> ForecastTable:
-        future, components = self.future, self.components
-        cells = self.layout.cells.assign(cohort=future.fleet, units=future.units[future.fleet])
+        future = self.future
         relative = np.reshape(list(future.errors()), (-1, len(self.mean))).T
         relative = relative / np.where(future.exposure > 0, future.exposure, np.inf)[:, None]
         plain = future.exposure * (self.weights @ [each.rates for each in self.rates])
@@ -100,14 +98,7 @@ class PosteriorProjection(TableProjection):
                 means * exposure[:, None] * self._walks(rng, self.shocks[member])[future.period]
             ).T
 
-        return SimulatedProjection(
-            layout=replace(self.layout, cells=cells),
-            mean=self.mean,
-            draw=draw,
-            dispersion=components.dispersion if components.variance == "quasi" else 1.0,
-            frailty=components.frailty,
-            centred=True,
-        ).summed(seed, prices)
+        return self.simulated(draw, self.components).summed(seed, prices)
 
     def _walks(self, rng: np.random.Generator, shocks: FloatArray) -> FloatArray:
         """A factor for period 0, 1, 2, ... Steps fade over `_MEMORY`, so its spread is bounded."""

@@ -172,9 +172,8 @@ class Totals:
             season = season._replace(ratio=explained / rank, pvalue=pvalue, sd=sd)
             expected = expected * np.exp(divide(waves @ slopes, np.sqrt(expected)))
         month = np.arange(len(claims)) // self._a_month
-        shocks = self._pearson(
-            *(sum_by(month, each, 0) for each in (claims, expected)), 5 if wavy else 1, 1.0
-        )
+        claims, expected = (sum_by(month, each, 0) for each in (claims, expected))
+        shocks = self._pearson(claims, expected, 5 if wavy else 1, 1.0)
         terms = ("rw(calendar)", "(1|calendar)")[: 1 + (self._a_month == 1)]
         return season, Scatter("Calendar periods", terms, *shocks)
 
