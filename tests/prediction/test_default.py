@@ -144,3 +144,8 @@ def test_a_new_product_moves_from_its_prior_to_its_own_claims(plain):
         total = wg.forecast(late).total
         assert total["lower"] < (fleet.claims["claim_date"] > "2025-03-31").sum() < total["upper"]
         assert late.ratio == pytest.approx(2, rel=0.15)
+
+
+def test_nothing_is_left_once_all_cover_has_ended():
+    table = wg.tabulate(wg.simulate_fleet(500).load("2027-12-31"))
+    assert wg.forecast(table).total.tolist() == [0, 0, 0, 0]

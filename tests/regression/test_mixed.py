@@ -130,6 +130,8 @@ def test_a_table_is_split_by_the_groups_of_its_random_effects(data, ax):
     effects = fit.random_effects("plant")["estimate"]
     assert np.exp(effects["C"] - effects["A"]) == pytest.approx(1.5, rel=0.1)
     assert fit.test("plant").pvalue < 1e-6 and fit.test_age().pvalue < 1e-6
+    smaller = wg.glm("claims ~ s(age)", wg.tabulate(data)).fit()
+    assert fit.test(smaller).statistic == pytest.approx(fit.test("plant").statistic)
     assert fit.frailty == pytest.approx(0.8, abs=0.15)
     assert fit.plot_effects("s(age)", ax=ax).lines and "SD of plant" in str(fit)
 

@@ -93,6 +93,7 @@ def test_a_fix_is_too_soon_and_then_shows_when_it_was_said_to():
     early = wg.check_fix(data.at("2024-06-15"), "2024-06-01")
     assert early.verdict == "too soon" and "2024-07" <= early.known_by <= "2024-11"
     late = wg.check_fix(data, "2024-06-01")
+    assert wg.check_fix(data, "2024-06-01", adjust="rw(production_month)").verdict == "worked"
     assert late.verdict == "worked" and late.lower < 0.7 < late.upper
     assert wg.check_fix(data.at("2024-05-31"), "2023-09-01").verdict == "fell short"
     with pytest.raises(wg.OptionError, match="both sides"):

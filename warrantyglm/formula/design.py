@@ -21,7 +21,7 @@ import patsy.splines
 from warrantyglm.errors import ModelError, suggest
 from warrantyglm.formula.expression import Expression, spelt
 from warrantyglm.formula.penalised import penalised_terms
-from warrantyglm.formula.syntax import CURVES, Special, separate
+from warrantyglm.formula.syntax import Special, separate
 from warrantyglm.formula.terms import Contrast, Entries, Factor, Term, distinct_values
 from warrantyglm.numerics.arrays import FloatArray
 
@@ -159,12 +159,13 @@ def term_factors(text: str) -> list[frozenset[str]]:
     return [frozenset(factor.code for factor in term.factors) for term in terms if term.factors]
 
 
-def grouping_columns(formula: str, columns: Iterable[object]) -> list[str]:
-    """The columns that group the formula's random effects."""
-    known = [str(column) for column in columns]
-    effects = separate(split_formula(formula)[1], dict.fromkeys(CURVES, len))[1]
-    codes = [code for each in effects for code in each.groups]
-    return [name for name in known if {name, spelt(name), f"C({name})"} & set(codes)]
+def penalised_columns(
+    formula: str, columns: Iterable[object], context: Mapping[str, Any]
+) -> list[str]:
+    """The columns that the formula's penalised terms group by, or run along."""
+    specials = separate(split_formula(formula)[1], context)[1]
+    codes = {code for each in specials for code in (each.x, *each.groups)}
+    return [name for name in map(str, columns) if {name, spelt(name), f"C({name})"} & codes]
 
 
 def offsets_of(formula: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> list[Factor]:

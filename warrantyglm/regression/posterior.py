@@ -27,6 +27,7 @@ from warrantyglm.regression.solver.layout import DesignLayout, Index, take
 from warrantyglm.regression.solver.newton import Solution
 
 _PILOT = 100  # draws from which each cell's variance is estimated
+_PLAUSIBLE = 0.01  # the variance of a step of which the data say nothing
 _FARTHEST = 6.0  # on the log scale, from a cell's fitted rate
 
 
@@ -91,7 +92,8 @@ class PosteriorRates:
         """Lognormal, with about the mean and spread of a variance that may be near zero."""
         if (marginal := self.fit.marginal) is None:
             return {}
-        errors = divide(marginal.variances, np.sqrt(np.diag(marginal.fisher).clip(0))).clip(max=1)
+        errors = divide(marginal.variances, np.sqrt(np.diag(marginal.fisher).clip(0)))
+        errors = errors.clip(max=np.maximum(marginal.variances, _PLAUSIBLE))
         spread = divide(errors, marginal.variances + errors)[:, None]
         centres = (marginal.variances + errors / 2)[:, None]
         draws = centres * np.exp(spread * rng.standard_normal((len(errors), size)) - spread**2 / 2)

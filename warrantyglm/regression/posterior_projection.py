@@ -76,7 +76,7 @@ class PosteriorProjection(TableProjection):
 
     def summed(self, seed: int, prices: Prices | None = None) -> ForecastTable:
         future = self.future
-        relative = np.reshape(list(future.errors()), (-1, len(self.mean))).T
+        relative = np.column_stack([np.zeros((len(self.mean), 0)), *future.errors()])
         relative = relative / np.where(future.exposure > 0, future.exposure, np.inf)[:, None]
         plain = future.exposure * (self.weights @ [each.rates for each in self.rates])
         exposure = future.exposure * self.mean / np.where(plain > 0, plain, np.inf)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from warrantyglm.errors import OptionError
+from warrantyglm.errors import OptionError, quietly
 from warrantyglm.numerics.inference import HypothesisTest
 from warrantyglm.plotting import MOST_RATIOS, Axes, plot_ratios
 from warrantyglm.projection.analytic import AnalyticProjection
@@ -28,6 +28,7 @@ from warrantyglm.regression.posterior_projection import Member, PosteriorProject
 from warrantyglm.regression.residuals import Pool, Residuals, residuals
 from warrantyglm.regression.solver.fitted import every_cell, predict
 from warrantyglm.regression.solver.statsmodels_backend import on_new_rows, statsmodels_fit
+from warrantyglm.regression.specification import finer
 from warrantyglm.results import Description, Result, format_number
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.validation import By, check_probability, check_type
@@ -143,7 +144,7 @@ class RegressionFit(FitState, Result, Forecastable):
     ) -> HypothesisTest:
         """Test that some terms have no effect, or that a smaller fit of the same data is enough."""
         if isinstance(term, RegressionFit):
-            return Nested.within(self, term).test(method)
+            return Nested.within(self, term._beside(self)).test(method)
         return Nested.dropping(self, find_terms(self.solution.model.design, term)).test(method)
 
     def tests(self, method: TestMethod | None = None) -> pd.DataFrame:
@@ -170,7 +171,8 @@ class RegressionFit(FitState, Result, Forecastable):
         """Rank fits of the same data by QAIC, on the dispersion of the largest."""
         if not all(isinstance(other, RegressionFit) for other in others):
             raise OptionError("compare takes fitted models, as in fit.compare(second, third).")
-        return tables.qaic_table([self, *others])
+        finest = max((self, *others), key=lambda fit: len(fit.solution.model.observed.sale))
+        return tables.qaic_table([fit._beside(finest) for fit in (self, *others)])
 
     def curves(
         self, by: By = None, at: Mapping[str, Any] | None = None, level: float = 0.95
@@ -248,6 +250,18 @@ class RegressionFit(FitState, Result, Forecastable):
         if not any(term.factors for term in terms):
             return self.tidy()
         return self.tidy().iloc[columns_of(design, terms)]
+
+    def _beside(self, other: RegressionFit) -> RegressionFit:
+        """This fit, made again if the other's penalised terms have split their shared table."""
+        own, theirs = self.behind(), other.behind()
+        if own is None or theirs is None or own.data is None or own.data is not theirs.data:
+            return self
+        added = set(theirs.by) - set(own.by)
+        split = {name for term in other.solution.model.design.penalised for name in term.variables}
+        if not (added and added <= split and own.timeline == theirs.timeline):
+            return self
+        with quietly():
+            return self.refit(finer(own, [name for name in theirs.by if name in added]))
 
 
 def _held(at: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -9,8 +9,8 @@ import pandas as pd
 from warrantyglm.errors import ModelError, OptionError, quietly
 from warrantyglm.formula.design import (
     columns_used,
-    grouping_columns,
     offsets_of,
+    penalised_columns,
     split_formula,
     term_factors,
 )
@@ -77,7 +77,7 @@ def observations(
             fix = " For the cost of a claim, use wg.severity." * (response == "cost")
             raise ModelError(f'The response for a table is "claims", not "{response}".{fix}')
         if data.data is not None:
-            data = finer(data, grouping_columns(formula, data.data.covariates))
+            data = finer(data, penalised_columns(formula, data.data.covariates, context))
         observed = TableCells(Variables(data, calendar_covariates), ())
         _check_tabulated(formula, observed.variables, context)
     elif isinstance(data, pd.DataFrame):

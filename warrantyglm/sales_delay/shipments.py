@@ -16,7 +16,7 @@ from warrantyglm.data.warranty import Warranty
 from warrantyglm.docstrings import documented
 from warrantyglm.errors import DataError, DataWarning, OptionError, warn
 from warrantyglm.io.files.opening import open_input
-from warrantyglm.io.options import ReadOptions
+from warrantyglm.io.options import ReadOptions, Sheets
 from warrantyglm.io.parse.dates import parse_as_of
 from warrantyglm.io.parse.ids import match_ids
 from warrantyglm.io.parse.roles import check_columns, chosen_roles, listing, recognise
@@ -109,8 +109,8 @@ def load_shipments(
     delimiter: str | None = None,
     timezone: str | None = None,
     exact_labels: bool = False,
-    sales_sheet: str | int | None = None,
-    claims_sheet: str | int | None = None,
+    sales_sheet: Sheets = None,
+    claims_sheet: Sheets = None,
 ) -> WarrantyData:
     """Read what was built and the claims, which carry the sale dates, for `estimate_sales`.
 
