@@ -2,7 +2,6 @@
 
 import doctest
 import inspect
-import json
 import pickle
 import re
 from functools import cache
@@ -71,8 +70,11 @@ def test_every_result_has_its_members_and_its_forms(results):
 
 
 def test_a_report_takes_each_of_them(results, tmp_path):
-    report = json.loads(wg.report(results, tmp_path / "all.json").read_text(encoding="utf-8"))
-    written = " ".join(f"{table['section']} {table['title']}" for table in report["tables"])
+    # The default model's own words would be taken for the label "forecast".
+    model = results["default_model"]
+    others = {source: result for source, result in results.items() if result is not model}
+    written = wg.report(others, tmp_path / "all.json").read_text(encoding="utf-8")
     # These three take their usual places; the rest appear under their labels.
-    placed = [source for source in results if source not in written]
+    placed = [source for source in others if source not in written]
     assert placed == ["compare_periods", "forecast", "monitor"]
+    assert model.formula in wg.report(model, tmp_path / "one.json").read_text(encoding="utf-8")
