@@ -149,3 +149,13 @@ def test_a_new_product_moves_from_its_prior_to_its_own_claims(plain):
 def test_nothing_is_left_once_all_cover_has_ended():
     table = wg.tabulate(wg.simulate_fleet(500).load("2027-12-31"))
     assert wg.forecast(table).total.tolist() == [0, 0, 0, 0]
+
+
+def test_a_large_negative_increment_falls_back_on_the_chain_ladder():
+    cells = pd.DataFrame([(s, a) for s in range(7) for a in range(7 - s)], columns=["sale", "age"])
+    cells["claims"] = np.round(9000 * 0.7 ** cells["age"] * (1 + 0.1 * np.sin(cells.index)))
+    cells.loc[(cells["sale"] == 0) & (cells["age"] == 0), "claims"] = -3000
+    with pytest.warns(wg.WarrantyWarning):
+        table = wg.ClaimTable.from_counts(cells)
+        own, ladder = (wg.forecast(m) for m in (table, wg.glm("C(age) + C(sale)", table).fit()))
+    assert own.total.equals(ladder.total) and any("so this is the chain" in n for n in own.notes)

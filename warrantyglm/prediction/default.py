@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from warrantyglm.docstrings import documented
-from warrantyglm.errors import ModelError, quietly, without_notes
+from warrantyglm.errors import ModelError, ModelWarning, quietly, warn, without_notes
+from warrantyglm.formula.expression import spelt
 from warrantyglm.plotting import Axes
 from warrantyglm.prediction.candidates import CANDIDATES, Trials, default_formula
 from warrantyglm.prediction.credibility import CredibilityModel, Prior
@@ -244,7 +245,18 @@ def model_for(given: Forecastable | ClaimTable, plan: ForecastPlan | None = None
     if ruled or given.events.claims.sum() < FEWEST_CLAIMS:
         table = covers_apart(given)
         return claim_rates(table, by=list(table.by))
-    return default_model(given)
+    try:
+        return default_model(given)
+    except ModelError:
+        if not (given.events.claims < 0).any():
+            raise
+    note = warn(
+        "The default model cannot fit these negative increments, so this is the chain ladder.",
+        ModelWarning,
+    )
+    groups = "".join(f" + C({spelt(name)})" for name in given.by)
+    ladder = glm(f"claims ~ C(age) + C(sale){groups}", given).fit()
+    return replace(ladder, notes=(*ladder.notes, note))
 
 
 def covers_apart(table: ClaimTable) -> ClaimTable:

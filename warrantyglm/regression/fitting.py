@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from warrantyglm.errors import OptionError, suggest
+from warrantyglm.errors import ModelError, OptionError, suggest
 from warrantyglm.formula.terms import Term
 from warrantyglm.regression.components import ComponentErrors
 from warrantyglm.regression.covariance import Covariance
@@ -20,10 +20,9 @@ from warrantyglm.regression.solver.problem import LogLinearModel
 from warrantyglm.regression.solver.separable import Sums, sums_for
 from warrantyglm.regression.solver.statsmodels_backend import by_statsmodels
 from warrantyglm.regression.specification import finer
-from warrantyglm.variance.components import (
-    VarianceComponents,
-)
+from warrantyglm.variance.components import VarianceComponents
 
+_VANISHED = 1e-4  # a fitted mean below this share of a negative count is on its way to zero
 _ROUGH = 0.05  # a gain in the criterion that no longer changes the scatter of the counts
 
 
@@ -72,6 +71,7 @@ def _mixed(model: LogLinearModel, options: FitOptions) -> Estimates:
         total = sums.totals(working.beta)[0]
         unweighted = solution.model.with_penalty(working.model.penalty, 1.0)
         solution = replace(working, model=unweighted, total=total)
+    _check_bounded(solution)
     moments = RegressionMoments(solution, sums)
     if not options.by_default:
         components = moments.components(chosen, method, from_cells=options.dispersion == "pearson")
@@ -91,6 +91,7 @@ def _mixed(model: LogLinearModel, options: FitOptions) -> Estimates:
             marginal.maximised(exact=False, gain=_ROUGH) if options.rough else marginal.maximised()
         )
         solution = working = marginal.solution
+        _check_bounded(solution)
         moments = RegressionMoments(solution, sums)
     covariance = Covariance.of(working, _sums(working, solution, sums), components)
     if marginal is not None:
@@ -98,6 +99,16 @@ def _mixed(model: LogLinearModel, options: FitOptions) -> Estimates:
         if not (marginal.converged or options.rough):
             solution = replace(solution, converged=False)
     return Estimates(solution, working, covariance, moments, marginal)
+
+
+def _check_bounded(solution: Solution) -> None:
+    """A negative count gains without end as its mean falls, if some effect can reach it alone."""
+    counts = solution.model.observed.claimed.amount
+    if not (solution.claimed_means >= -_VANISHED * counts).all():
+        raise ModelError(
+            "The negative increments draw some of the model's effects down without end. Use "
+            '"claims ~ C(age) + C(sale)", which is the chain ladder.'
+        )
 
 
 def _sums(working: Solution, solution: Solution, sums: Sums) -> Sums:
