@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import pyarrow as pa
-from narwhals.stable.v2 import dependencies as kinds
+from narwhals import dependencies as kinds  # the stable one lacks Spark in older releases
 
 from warrantyglm.errors import DataError, OptionError
 from warrantyglm.io.backends.columns import read_scan
