@@ -199,6 +199,12 @@ class Periods:
             return first_day(np.asarray(numbers) * self.months - self.lead)
         return self.after(self.origin, numbers)
 
+    @property
+    def years(self) -> float:
+        """The length of one; 0 when the dates are numbers of no stated unit."""
+        days = DAYS[self.axis.unit] if self.axis.unit else 0
+        return self.length / self.axis.resolution * days / DAYS["year"]
+
     def after(self, ticks: ArrayLike, count: ArrayLike) -> IntArray:
         """The tick `count` periods later."""
         if self.months:

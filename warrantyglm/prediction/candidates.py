@@ -15,7 +15,6 @@ from scipy import optimize, special
 from warrantyglm.formula.expression import spelt
 from warrantyglm.numerics.arrays import FloatArray, IntArray
 from warrantyglm.regression import RegressionFit
-from warrantyglm.regression.scatter import period_years
 from warrantyglm.regression.solver.newton import Solution, newton
 from warrantyglm.regression.solver.observations import TableCells
 from warrantyglm.regression.solver.problem import LogLinearModel
@@ -67,7 +66,7 @@ def default_formula(table: ClaimTable) -> str:
         if count >= _FEWEST_STEPS and (name != "calendar" or counts["sale"] > 1):
             terms += ["(0 + sale|1)"] * (name == "sale") + [f"rw({name})"]
             terms += [f"(1|{name})"] * (count <= _MOST_FREE)
-    years = period_years(table)
+    years = table.timeline.periods.years
     if (
         table.timeline.periods.axis.kind != "number"
         and years < 0.3
@@ -89,7 +88,7 @@ class Trials:
     @cached_property
     def step(self) -> int:
         """The periods that each forecast runs over."""
-        years = period_years(self.fit.table)
+        years = self.fit.table.timeline.periods.years
         history = self.fit.table.timeline.last_calendar + 1
         return max(round(0.25 / years) if years else history // 16, 1)
 

@@ -20,7 +20,6 @@ from warrantyglm.projection.plan import OF_TABLES, EarlierProduct, ForecastPlan,
 from warrantyglm.projection.protocol import Forecastable, Projection
 from warrantyglm.projection.rate_model import Prices
 from warrantyglm.rates import claim_rates
-from warrantyglm.regression.scatter import period_years
 from warrantyglm.results import Description, Result, format_number
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.validation import positive_number
@@ -136,7 +135,11 @@ class CredibilityModel(Result, Forecastable):
         """Draws of the true rate at these ages over its estimate, a row for each draw."""
         shape = self.prior_sd**-2 + self._claims.sum() / self._noise
         n_ages, last = int(ages.max(initial=0)) + 1, np.flatnonzero(self._expected).max(initial=0)
-        steps = (np.arange(n_ages) > last) * _SHAPE_DOUBT * (period_years(self.table) or 1 / 12)
+        steps = (
+            (np.arange(n_ages) > last)
+            * _SHAPE_DOUBT
+            * (self.table.timeline.periods.years or 1 / 12)
+        )
         logs = np.cumsum(rng.standard_normal((size, n_ages)) * np.sqrt(steps), axis=1)
         of_prior = rng.standard_normal((size, len(self.prior.sd))) * np.nan_to_num(
             self.prior.sd

@@ -18,7 +18,6 @@ from warrantyglm.rates import claim_rates
 from warrantyglm.regression import RegressionFit, glm
 from warrantyglm.regression.options import FitOptions
 from warrantyglm.regression.posterior_projection import Member, PosteriorProjection
-from warrantyglm.regression.scatter import period_years
 from warrantyglm.results import Description, Result
 from warrantyglm.tables.cover import claims_column
 from warrantyglm.tables.table import ClaimTable
@@ -124,7 +123,7 @@ class DefaultModel(Result, Forecastable):
     def project(self, plan: ForecastPlan) -> Projection:
         """With exits carried on, and the errors that the table's past showed."""
         table = self.fit.table
-        least = {"rw(age)": _TAIL_DOUBT * (period_years(table) or 1 / 12)}
+        least = {"rw(age)": _TAIL_DOUBT * (table.timeline.periods.years or 1 / 12)}
         by = list(self._table.by) if plan.by is None and table.by != self._table.by else plan.by
         made = PosteriorProjection.of(self.fit, self._members, replace(plan, by=by), least)
         staying, exits = still_in_service(table, made.future)

@@ -13,7 +13,6 @@ from warrantyglm.numerics.arrays import BoolArray, FloatArray, IntArray
 from warrantyglm.tables.size_limits import MAX_TICKS
 from warrantyglm.tables.table import ClaimTable
 from warrantyglm.tables.timeline import Timeline
-from warrantyglm.time_axis import DAYS
 from warrantyglm.validation import By, check_option, positive_number, whole_number
 
 MAX_CELLS = 30_000_000
@@ -157,10 +156,7 @@ class Window:
     @property
     def period_years(self) -> float | None:
         """The length of a period; None when the dates are numbers of no stated unit."""
-        periods = self.timeline.periods
-        if periods.axis.unit is None:
-            return None
-        return periods.length / periods.axis.resolution * DAYS[periods.axis.unit] / DAYS["year"]
+        return self.timeline.periods.years or None
 
     def weights(self) -> FloatArray:
         """The part of each tick since the first sale that lies inside."""

@@ -21,7 +21,7 @@ from warrantyglm.regression.solver.variables import OF_AGE
 _SIGNIFICANT = 0.05
 _EVIDENT = 0.01  # the p-value of a scatter
 _STILL_CLEAR = 0.001  # a finding with this p-value after a rough allowance will survive a full one
-_MISFIT, _MISFIT_SHARE = 1e-4, 0.03  # the p-value of a curve, and the part of the claims misplaced
+_MISFIT, _MISFIT_SHARE = 1e-4, 0.06  # the p-value of a curve, and the part of the claims misplaced
 _MOST_STEPPED = 300_000  # cells; with more, a design effect stands in for a step of the fit
 _WIDEST = 60  # columns of a term that is checked
 
@@ -126,7 +126,7 @@ def _misfit(totals: Totals) -> list[Note]:
     scatter = totals.over_age(1 + sum(term.width for term in curve))
     claims, expected = totals.claims.age, totals.expected.age
     misplaced = scatter.sd * np.sqrt(2 / np.pi)
-    if scatter.pvalue > _MISFIT or misplaced < 2 * _MISFIT_SHARE:
+    if scatter.pvalue > _MISFIT or misplaced < _MISFIT_SHARE:
         return []
     worst = int(np.abs(divide(claims - expected, np.sqrt(expected + 1))).argmax())
     others = [term.name for term in parts if term.factors and term not in curve]

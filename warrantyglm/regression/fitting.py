@@ -17,7 +17,7 @@ from warrantyglm.regression.solver.frame_cells import FrameCells
 from warrantyglm.regression.solver.marginal import MarginalFit, first_fit, rescaled
 from warrantyglm.regression.solver.newton import Solution, evaluate, solve
 from warrantyglm.regression.solver.problem import LogLinearModel
-from warrantyglm.regression.solver.separable import Sums, sums_for
+from warrantyglm.regression.solver.separable import sums_for
 from warrantyglm.regression.solver.statsmodels_backend import by_statsmodels
 from warrantyglm.regression.specification import finer
 from warrantyglm.variance.components import VarianceComponents
@@ -93,7 +93,8 @@ def _mixed(model: LogLinearModel, options: FitOptions) -> Estimates:
         solution = working = marginal.solution
         _check_bounded(solution)
         moments = RegressionMoments(solution, sums)
-    covariance = Covariance.of(working, _sums(working, solution, sums), components)
+    sums = sums if working is solution else sums_for(working.model)
+    covariance = Covariance.of(working, sums, components)
     if marginal is not None:
         covariance = replace(covariance, component_errors=ComponentErrors.of(marginal))
         if not (marginal.converged or options.rough):
@@ -109,10 +110,6 @@ def _check_bounded(solution: Solution) -> None:
             "The negative increments draw some of the model's effects down without end. Use "
             '"claims ~ C(age) + C(sale)", which is the chain ladder.'
         )
-
-
-def _sums(working: Solution, solution: Solution, sums: Sums) -> Sums:
-    return sums if working is solution else sums_for(working.model)
 
 
 def _scale(moments: RegressionMoments, noise: VarianceComponents) -> float:

@@ -13,7 +13,7 @@ from warrantyglm.errors import OptionError
 from warrantyglm.numerics.arrays import divide, sum_by
 from warrantyglm.plotting import Axes
 from warrantyglm.regression.periods import PeriodComparison, compare_periods
-from warrantyglm.regression.scatter import Totals, batch_column, period_years
+from warrantyglm.regression.scatter import Totals, batch_column
 from warrantyglm.results import Description, Result, format_number
 from warrantyglm.validation import By, check_probability, check_type
 
@@ -135,7 +135,9 @@ def _known_by(comparison: PeriodComparison, reduction: float, level: float) -> s
     expected = (np.nan_to_num(frame["expected"].iloc[1]) + np.cumsum(coming)) * (1 - reduction)
     batches = totals.by([_SIDE, batch_column(table)])[_SIDE].value_counts()[frame[_SIDE][:2]]
     ahead = np.arange(1, _MOST_PERIODS + 1)
-    months = batches.iloc[1] + ahead * period_years(table) * 12 / 2  # the newest count for little
+    months = (
+        batches.iloc[1] + ahead * table.timeline.periods.years * 12 / 2
+    )  # the newest count for little
     scatter = float(fit.variance_components.get(batch_column(table), 0.0)) ** 2
     variance = totals.noise * (divide(1, expected, np.inf) + divide(1, claims.sum(), np.inf))
     variance = variance + scatter * (1 / batches.iloc[0] + 1 / months)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from warrantyglm.numerics.arrays import BoolArray, FloatArray
+from warrantyglm.numerics.arrays import BoolArray, FloatArray, divide
 from warrantyglm.projection.future import Future
 from warrantyglm.projection.layout import ForecastTable
 from warrantyglm.projection.of_table import TableProjection, future_of, layout_of
@@ -77,9 +77,9 @@ class PosteriorProjection(TableProjection):
     def summed(self, seed: int, prices: Prices | None = None) -> ForecastTable:
         future = self.future
         relative = np.column_stack([np.zeros((len(self.mean), 0)), *future.errors()])
-        relative = relative / np.where(future.exposure > 0, future.exposure, np.inf)[:, None]
+        relative = divide(relative, future.exposure[:, None])
         plain = future.exposure * (self.weights @ [each.rates for each in self.rates])
-        exposure = future.exposure * self.mean / np.where(plain > 0, plain, np.inf)
+        exposure = divide(future.exposure * self.mean, plain)
 
         def draw(rng: np.random.Generator, size: int) -> FloatArray:
             errors = rng.standard_normal((len(self.rates[0].fit.covariance.shifts), size))

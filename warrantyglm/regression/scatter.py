@@ -19,7 +19,6 @@ from warrantyglm.regression.estimation import FitState
 from warrantyglm.regression.solver.cellwise import Margins
 from warrantyglm.regression.solver.separable import sums_for
 from warrantyglm.tables.table import ClaimTable
-from warrantyglm.time_axis import DAYS
 from warrantyglm.variance.moments import UnitMoments
 
 _FEWEST_EXPECTED = 0.5  # claims in a total; one claim in a smaller one would outweigh the rest
@@ -47,13 +46,6 @@ def batch_column(table: ClaimTable) -> str:
 def is_time(name: str) -> bool:
     """Whether the column is a period of production or of sale."""
     return name == "sale" or name.startswith(("production_", "sale_"))
-
-
-def period_years(table: ClaimTable) -> float:
-    """The length of a period; 0 if the dates are numbers of no stated unit."""
-    periods = table.timeline.periods
-    days = DAYS[periods.axis.unit] if periods.axis.unit else 0
-    return periods.length / periods.axis.resolution * days / DAYS["year"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +147,7 @@ class Totals:
         claims, expected = self.claims.calendar, self.expected.calendar
         season, offered = Scatter("Seasons", ("season(calendar)",)), self.fit.offered
         used = expected >= _FEWEST_EXPECTED
-        years = np.count_nonzero(used) * period_years(self.fit.table)
+        years = np.count_nonzero(used) * self.fit.table.timeline.periods.years
         wavy = (
             "time_of_year" in offered.names and years >= 1 and np.count_nonzero(used) >= 4 * years
         )
@@ -185,7 +177,7 @@ class Totals:
     @property
     def _a_month(self) -> int:
         """In periods; 1 if they are longer, or of no known length."""
-        return max(round(divide(1, 12 * period_years(self.fit.table)).item()), 1)
+        return max(round(divide(1, 12 * self.fit.table.timeline.periods.years).item()), 1)
 
     @staticmethod
     def _pearson(
